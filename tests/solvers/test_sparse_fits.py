@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -27,6 +28,33 @@ def test_screening_reaches_the_optimum_of_nnls(form):
     result = s.minimize(terms, solver="screened-fista", tol=1e-9)
     assert result.converged and result.iterations > 60 and (result.x > 0).mean() < 0.5
     np.testing.assert_allclose(result.x, nnls(a, y)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("depth", [0, 1, 2])
+def test_screening_reaches_the_optimum_of_cvxpy_under_a_norm(depth, warm):
+    rng = np.random.default_rng(depth)
+    a, weights = rng.normal(0.5, size=(60, 120)), rng.uniform(4, 12, 120)
+    y = a[:, :8].sum(axis=1) + rng.normal(0, 0.3, 60)
+    levels, x = [np.arange(120) // 12, np.arange(120) // 3][:depth], cp.Variable(120, nonneg=True)
+    norm, cost = s.L1(weights, nonnegative=True), weights @ x
+    if depth:
+        norm = s.TreeNorm(levels, [30 / depth] * depth, nonnegative=True)
+        cost = sum(
+            30 / depth * cp.norm(x[level == g]) for level in levels for g in np.unique(level)
+        )
+    best = cp.Problem(cp.Minimize(cp.sum_squares(a @ x - y) / 2 + cost)).solve()
+    sizes = []
+
+    def restrict(keep):
+        sizes.append(keep.sum())
+        return s.LeastSquares(a[:, keep], y), np.square(a[:, keep]).sum(axis=0)
+
+    wrong = np.arange(120) >= 110 if warm else None
+    result = s.screened_fista(s.LeastSquares(a, y), norm, x0=wrong, restrict=restrict, tol=1e-7)
+    assert result.converged and result.criterion == "duality gap" and 0 < sizes[-1] < 60
+    assert result.objective == pytest.approx(best, rel=1e-6)
+    assert all(check.objective - check.gap <= best * (1 + 1e-7) for check in result.history)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -57,7 +85,7 @@ def test_exchange_holds_the_other_columns():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: s.screened_fista(DATA, s.L1(nonnegative=True)), "NonNegative alone, not L1"),
+        (lambda: s.screened_fista(DATA, s.L1()), "one norm with x ≥ 0, not L1"),
         (lambda: s.exchange(DATA, s.L0()), "x ≥ 0"),
         (lambda: s.exchange(DATA, s.GroupL0(LABELS - 1, 1, True)), "every unknown in a group"),
         (lambda: s.exchange(s.Logistic(A, Y > 0), COUNT), "least squares, not Logistic"),

@@ -6,7 +6,7 @@ pass to sum squares, one over the groups, and one to scale the entries.
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -204,6 +204,11 @@ class TreeNorm(Norm):
     def reweighted(self, weights: ArrayLike) -> Self:
         other = copy.copy(self)
         other.weights = np.broadcast_to(check_weights(weights), self.weights.shape).astype(float)
+        return other
+
+    def restricted(self, keep: Array) -> Self:
+        other = copy.copy(self)
+        other.forest = replace(self.forest, node=self.forest.node[keep])
         return other
 
     def admissible(self, metric: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from connectofilter.runtime.compiled import parallel_ranges
-from connectofilter.solvers.arrays import GRAIN, Array, Step, floats, part
+from connectofilter.runtime.compiled import kernel, parallel_ranges
+from connectofilter.solvers.arrays import GRAIN, Array, Step, blockwise, floats, part
 from connectofilter.solvers.terms import Penalty
 
 
@@ -52,6 +52,10 @@ class Norm(Penalty):
 
     def reweighted(self, weights: ArrayLike) -> Self:
         """The same groups with other weights."""
+        raise NotImplementedError
+
+    def restricted(self, keep: Array) -> Self:
+        """The norm of the entries where `keep` is true, with the others at zero."""
         raise NotImplementedError
 
     def dual_norm(self, v: Array) -> float:
@@ -108,6 +112,9 @@ class L1(Norm):
     def reweighted(self, weights: ArrayLike) -> "L1":
         return L1(weights, self.nonnegative)
 
+    def restricted(self, keep: Array) -> "L1":
+        return self.reweighted(self.weights[keep]) if self.weights.ndim else self
+
     def admissible(self, metric: Array) -> Array:
         return metric
 
@@ -137,8 +144,16 @@ class L1(Norm):
         sizes = v if self.nonnegative else np.abs(v)
         if self.weights.ndim == 0:
             return float(sizes.max(initial=0)) / float(self.weights) if self.weights else 0.0
-        ratios = np.divide(sizes, self.weights, out=np.zeros(v.size), where=self.weights > 0)
-        return float(ratios.max(initial=0))
+        return max(blockwise(_largest_ratio, floats(sizes), self.weights))
+
+
+@kernel
+def _largest_ratio(sizes: Array, weights: Array) -> float:
+    largest = 0.0
+    for i in range(sizes.size):
+        if weights[i] > 0:
+            largest = max(largest, np.float64(sizes[i]) / weights[i])
+    return largest
 
 
 class NonNegative(L1):

@@ -7,11 +7,12 @@ import numpy as np
 
 from connectofilter.io.results.store import fingerprint
 from connectofilter.runtime.messages import progress, warn
-from connectofilter.solvers import NonNegative, Stopping, fista
+from connectofilter.solvers import L1, Stopping
 from connectofilter.tractography.bundles.levels import Bundles
 from connectofilter.tractography.cache import Checkpoints
 from connectofilter.tractography.fitting.penalties import Chooser, CountChooser
 from connectofilter.tractography.fitting.pooled_problem import Selection
+from connectofilter.tractography.fitting.stage import fit_model
 from connectofilter.tractography.model.misfit import VoxelModel
 
 ELBOW_SLOPE = 2.5  # bundles stay if losing 1% of their cost raises the pooled misfit by 2.5%
@@ -152,9 +153,9 @@ def _quick_refit(model: VoxelModel, kept: np.ndarray, start: np.ndarray) -> floa
     """A misfit a little above that of the full refit."""
     if not kept.any():
         return model.term.at_zero[0]
-    term, metric = model.restricted(kept)
+    only = L1(np.where(kept, np.float32(0), np.float32(np.inf)), nonnegative=True)
     options: Stopping = {"tol": 0.0, "max_iter": _REFIT_ITERATIONS, "warn": False}
-    return fista(term, NonNegative(), x0=start[kept], metric=metric, **options).objective
+    return fit_model(model, only, x0=start * kept, **options).objective
 
 
 def _gaps(path: Path) -> list[int]:

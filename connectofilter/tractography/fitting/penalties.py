@@ -6,9 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from connectofilter.solvers import L1, LogPenalty, Penalty, TreeNorm, max_strength, minimize
+from connectofilter.solvers import L1, LogPenalty, Penalty, TreeNorm, max_strength
 from connectofilter.tractography.bundles.levels import Bundles
 from connectofilter.tractography.fitting.pooled_problem import Selection
+from connectofilter.tractography.fitting.stage import fit_model
 from connectofilter.tractography.model.misfit import VoxelModel
 from connectofilter.tractography.settings import FilterSettings
 
@@ -69,8 +70,7 @@ class NormChooser:
             "tol": self.settings.tol,
             "warn": False,
         }
-        model = self.model
-        return minimize(model.term, self.penalty(strength), metric=model.metric, **options).x
+        return fit_model(self.model, self.penalty(strength), **options).x
 
     def kept(self, solution: np.ndarray) -> np.ndarray:
         if self.bundles is None:

@@ -2,13 +2,22 @@
 
 import json
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from connectofilter.io.results.store import fingerprint
 from connectofilter.runtime.messages import info, progress
-from connectofilter.solvers import NonNegative, Penalty, SolverResult, minimize
+from connectofilter.solvers import (
+    LogPenalty,
+    NonNegative,
+    Penalty,
+    SolverResult,
+    minimize,
+    screened_fista,
+)
+from connectofilter.solvers.penalties.norms import Norm
 from connectofilter.tractography.cache import Checkpoints
 from connectofilter.tractography.model.misfit import VoxelModel
 from connectofilter.tractography.model.pooled import Misfit
@@ -70,15 +79,12 @@ class Solver:
                     self.checkpoints.save(key, x=x.copy())
 
             options = {
-                "metric": model.metric,
                 "tol": tol,
                 "warn": False,
                 "callback": watch,
                 **options,
             }
-            if penalty is None and solver == "auto" and isinstance(model, VoxelModel):
-                solver, options["restrict"] = "screened-fista", model.restricted
-            result = minimize(model.term, penalty or NonNegative(), solver=solver, **options)
+            result = fit_model(model, penalty or NonNegative(), solver, **options)
         return Solved(
             np.maximum(result.x, 0), self.record(stage, result, model.floor, options["tol"])
         )
@@ -87,6 +93,18 @@ class Solver:
         self, stage: str, result: SolverResult, floor: float = 0.0, tol: float | None = None
     ) -> dict[str, Any]:
         return record_of(stage, result, tol or self.settings.tol, floor)
+
+
+def fit_model(
+    model: VoxelModel | Misfit, penalty: Penalty, solver: str = "auto", **options: Any
+) -> SolverResult:
+    """Most streamlines end at zero, so the automatic solver works on the others where it can."""
+    if solver == "auto" and isinstance(model, VoxelModel):
+        if isinstance(penalty, LogPenalty):
+            options["inner"] = partial(screened_fista, restrict=model.restricted)
+        elif isinstance(penalty, Norm):
+            solver, options["restrict"] = "screened-fista", model.restricted
+    return minimize(model.term, penalty, solver=solver, **{"metric": model.metric, **options})
 
 
 def record_of(stage: str, result: SolverResult, tol: float, floor: float = 0.0) -> dict[str, Any]:
