@@ -29,6 +29,12 @@ BRAINS = {
     "tracked-105": (200_000, f"--regions 200 --density 0.08 {DETERMINISTIC}"),
     "tracked-106": (300_000, f"--regions 400 --density 0.03 {CLINICAL} {DETERMINISTIC}"),
 }
+# More of the same, for `compare` alone.
+COMPARED = {
+    "hcp-2": (150_000, f"{CLINICAL} {DETERMINISTIC}"),
+    "tracked-107": (60_000, ""),
+    "tracked-108": (150_000, DETERMINISTIC),
+}
 TUBES = {
     "isbi-2": (29_000, "--seed 0"),
     "isbi-3": (29_000, "--seed 0"),
@@ -75,8 +81,8 @@ def make(options, name):
     if not (folder / ("truth.csv" if variant == "again" else "tracks.tck")).exists():
         script = f"make_{name}.py"
         if name not in ("brain", "retest"):
-            count, recipe = (BRAINS | TUBES)[base]
-            script = "make_brain_phantom.py" if base in BRAINS else "make_phantom.py"
+            count, recipe = (BRAINS | COMPARED | TUBES)[base]
+            script = "make_phantom.py" if base in TUBES else "make_brain_phantom.py"
             words = ["--seed", seed_of(base), "--streamlines", count, *recipe.split()]
             words += SCANS.get(variant, "").split()
         if name.startswith("tracked"):

@@ -19,9 +19,9 @@ from connectofilter.solvers.arrays import Array, Step
 from connectofilter.tractography.comparison import scan as tasks
 from connectofilter.tractography.comparison.scan import Scan
 
-# All were chosen on hcp-0 and tracked-0 of workflows/benchmarks/sets.py, with their second scans.
+# All were chosen on hcp-0 to 2, tracked-0 and tracked-1 of workflows/benchmarks/sets.py.
 SPREAD = 0.35  # of the relative difference between two scans, in a bundle that no data speak for
-_THRESHOLD = 1.5  # in deviations of the noise
+_THRESHOLD = 1.0  # in deviations of the noise
 _CLEAR = 0.025  # a relative change that halves its price, so that large ones do not shrink
 _ROUNDS = 3
 _STIFFNESS = 0.1  # of the consensus, as a share of each column's curvature; it sets only the speed
