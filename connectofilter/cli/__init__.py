@@ -1,6 +1,8 @@
 """The command line. Each command is `command` in the module of its name, loaded when needed."""
 
+import atexit
 import errno
+import gc
 import os
 import signal
 import sys
@@ -19,6 +21,7 @@ from connectofilter.cli.console import printable, reporting
 from connectofilter.runtime.errors import InputError
 
 COMMANDS = "demo", "filter", "compare", "connectome", "evaluate", "decode", "predict", "bids"
+_OBJECTS_PER_COLLECTION = 50_000
 
 
 class _CtrlC(BaseException):
@@ -37,6 +40,10 @@ class _Commands(click.Group):
         return command
 
     def main(self, *args: Any, **keywords: Any) -> Any:
+        # Imports make many objects that last. Searching them for cycles, as they come and
+        # again at the exit, takes a quarter of a short run.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
         try:
             return super().main(*args, **keywords)
         except _CtrlC:

@@ -122,6 +122,9 @@ def command(**arguments: Any) -> None:
     TRACTOGRAM is a .tck, .trk, .trx, .vtk, .vtp or .tt.gz file in the space of the scan. Weights
     are cross-sections in square millimetres.
     """
+    from connectofilter.io.results.summary import start_hashing
+
+    start_hashing(arguments["tractogram"])  # while the rest is imported
     from connectofilter.jobs.filter import filter_tractogram
 
     filter_tractogram(**arguments)

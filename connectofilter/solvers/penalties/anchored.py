@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from connectofilter.runtime.compiled import kernel
-from connectofilter.solvers.arrays import Array, Step, blockwise, dot, finite, floats
+from connectofilter.solvers.arrays import Array, Step, blockwise, finite, floats
 from connectofilter.solvers.terms import Penalty
 
 
@@ -49,10 +49,8 @@ class Anchored(Penalty):
         return self.price.size
 
     def value(self, x: Array) -> float:
-        if (x < self.least.astype(floats(x).dtype, copy=False)).any():
-            return np.inf
-        offset = x - self.centre
-        return dot(self.price, x) + dot(self.pull * offset, offset) / 2
+        least = self.least.astype(floats(x).dtype, copy=False)
+        return sum(blockwise(_value, floats(x), self.price, self.pull, self.centre, least))
 
     def admissible(self, metric: Array) -> Array:
         return metric
@@ -62,6 +60,16 @@ class Anchored(Penalty):
         x, steps = np.empty_like(v), np.asarray(step) if np.ndim(step) else np.full_like(v, step)
         blockwise(_prox, v, steps, self.price, self.pull, self.centre, self.least, x)
         return x
+
+
+@kernel
+def _value(x: Array, price: Array, pull: Array, centre: Array, least: Array) -> float:
+    total, below = 0.0, False
+    for i in range(x.size):
+        offset = np.float64(x[i]) - centre[i]
+        total += np.float64(x[i]) * price[i] + pull[i] * offset * offset / 2
+        below |= x[i] < least[i]
+    return np.inf if below else total
 
 
 @kernel

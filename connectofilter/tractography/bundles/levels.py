@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from connectofilter.runtime.compiled import parallel_ranges
 from connectofilter.tractography.bundles.clustering import Splits, split
 from connectofilter.tractography.dictionary.tracing import Shapes
 
@@ -68,11 +69,12 @@ class Bundles:
 
 def region_pairs(assignments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct pairs, lower row first, and which each streamline joins; -1 for none."""
-    low, high = assignments.min(axis=1).astype(np.int64), assignments.max(axis=1)
+    low, high = np.minimum(*assignments.T).astype(np.int64), np.maximum(*assignments.T)
     joining, base = (low >= 0) & (low != high), int(high.max(initial=0)) + 1
-    codes, inverse = np.unique((low * base + high)[joining], return_inverse=True)
-    labels = np.full(len(assignments), -1, np.int32)
-    labels[joining] = inverse
+    each = (low * base + high)[joining]
+    codes, labels = np.unique(each), np.full(len(assignments), -1, np.int32)
+    found = parallel_ranges(lambda i, j: np.searchsorted(codes, each[i:j]), len(each))
+    labels[joining] = np.concatenate(found)
     return np.column_stack(np.divmod(codes, base)), labels
 
 

@@ -95,7 +95,7 @@ class Segments:
             release(*self.cells)
             return use(tile, fixels)
 
-        return parallel(of_tile, self.n_tiles)
+        return self._each_tile(of_tile)
 
     def gather(self, fixels_of: Callable[[int], np.ndarray]) -> np.ndarray:
         """Σ fixel × length along each streamline, in `unit_mm`, given each tile's fixels."""
@@ -105,7 +105,7 @@ class Segments:
             _gather(self.cells, tile, fixels_of(tile), runs)
             release(*self.cells)
 
-        parallel(of_tile, self.n_tiles)
+        self._each_tile(of_tile)
         x = np.zeros(self.n_streamlines, np.float32)
         self._each_block(_collect, x, runs)
         return x
@@ -168,6 +168,13 @@ class Segments:
         """The matrix over some voxels, among them all that are crossed."""
         voxel_start = self.voxel_start[np.append(keep, True)]
         return replace(self, voxel_start=voxel_start, tile_start=offsets(keep)[self.tile_start])
+
+    def _each_tile(self, task: Callable[[int], T]) -> list[T]:
+        """The fullest start first, so that the threads finish together."""
+        sizes = np.diff(self.cell_segment_start).reshape(-1, self.n_tiles).sum(axis=0)
+        order = np.argsort(-sizes).tolist()
+        results = dict(zip(order, parallel(lambda k: task(order[k]), len(order)), strict=True))
+        return [results[tile] for tile in range(self.n_tiles)]
 
     def _each_block(self, task: Callable[..., None], *arguments: object, also: tuple = ()) -> None:
         cells = self.cells

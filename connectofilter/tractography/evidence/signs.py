@@ -5,6 +5,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage, special
 
+from connectofilter.runtime.compiled import parallel_ranges
 from connectofilter.tractography.bundles.levels import Bundles
 from connectofilter.tractography.dictionary.voxels import Voxels
 from connectofilter.tractography.evidence.borders import Borders
@@ -78,6 +79,9 @@ def _at_points(
     smooth = ndimage.gaussian_filter(
         voxels.image(values), _SMOOTHING_MM * scale / grid.voxel_size_mm, mode="constant"
     )
-    indices = apply_affine(grid.world_to_voxel.astype(np.float32), points_mm.reshape(-1, 3))
-    found = ndimage.map_coordinates(smooth, indices.T, order=1, mode="grid-constant")
-    return found.reshape(points_mm.shape[:-1])
+
+    def of_range(first: int, last: int) -> np.ndarray:
+        indices = apply_affine(grid.world_to_voxel.astype(np.float32), points_mm[first:last])
+        return ndimage.map_coordinates(smooth, indices.T, order=1, mode="grid-constant").T
+
+    return np.concatenate(parallel_ranges(of_range, len(points_mm)))

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from connectofilter.runtime.compiled import beside
 from connectofilter.runtime.messages import progress
@@ -184,6 +183,8 @@ def _best_multiple(model: VoxelModel, term: DataTerm, x: np.ndarray) -> np.ndarr
     unit = np.sqrt(2 * term.at_zero[0] / max(np.square(z).sum(dtype=float), 1e-30))
     if model.cone is None:
         return x * np.float32(max(-term.at_zero[1] @ x, 0) * unit**2 / (2 * term.at_zero[0]))
+    from scipy.optimize import minimize_scalar  # slow to import, and the default has no cone
+
     best = minimize_scalar(lambda t: term.loss.value(np.float32(t * unit) * z), bounds=(0, 10))
     return x * np.float32(best.x * unit)
 

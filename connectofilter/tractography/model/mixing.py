@@ -98,6 +98,6 @@ def _mix(entries: tuple, first: int, last: int, signal: np.ndarray, mixed: np.nd
     for row in range(first, last):
         for lane in range(0, rank, WIDTH):
             sums = spread(0)
-            for e in range(start[row], start[row + 1]):
+            for e in range(np.uint64(start[row]), np.uint64(start[row + 1])):
                 sums = multiply_add(spread(share[e]), load(signal, column[e] * rank + lane), sums)
             store(mixed, row * rank + lane, sums)
