@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from connectofilter.io.decimals import decimal_lines
 from connectofilter.io.files import PathLike, name_of, writer
 from connectofilter.io.text import read_numbers
 from connectofilter.runtime.errors import InputError
@@ -49,7 +50,13 @@ def read_matrix(source: Any) -> np.ndarray:
 
 def write_weights(path: PathLike, values: np.ndarray) -> None:
     """One weight a line. Nine digits bring a float32 back exactly."""
-    write_matrix(path, np.asarray(values).reshape(-1, 1))
+    values = np.ravel(values)
+    if values.dtype != np.float32 or not np.isfinite(values).all():
+        write_matrix(path, values[:, None])
+        return
+    with writer(path) as write:
+        for piece in decimal_lines(values):
+            write(piece)
 
 
 def write_matrix(path: PathLike, matrix: np.ndarray, separator: str = ",") -> None:

@@ -169,6 +169,17 @@ def test_written_numbers_come_back_exactly(file):
     assert path.read_text() == "0,12345678901\n12345678901,0\n"
 
 
+def test_weights_are_written_as_printf_would(file):
+    anything = np.random.default_rng(0).integers(1 << 32, size=100_000, dtype="u4").view("f4")
+    decades = (10.0 ** np.arange(-45, 39)).astype("f4")
+    beside = [np.nextafter(decades, np.float32(side)) for side in (0, np.inf)]
+    ties = 0.5 ** np.arange(40, dtype="f4")
+    weights = np.concatenate([anything[np.isfinite(anything)], decades, *beside, ties])
+    for values in weights, weights[:0], np.float32([0, np.nan, 1.5]), np.array([0.1, 1e300]):
+        write_weights(path := file(), values)
+        assert path.read_text().splitlines() == [f"{value:.9g}" for value in values.tolist()]
+
+
 def test_a_matrix_may_have_no_diagonal(tmp_path):
     given = np.array([[np.nan, 2], [2, np.inf]])
     assert read_matrix(given).tolist() == [[0, 2], [2, 0]]

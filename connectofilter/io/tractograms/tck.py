@@ -9,6 +9,7 @@ from connectofilter.io import files
 from connectofilter.io.files import PathLike
 from connectofilter.io.mrtrix import read_header
 from connectofilter.io.tractograms.base import CHUNK_POINTS, Chunk, Tractogram, select_rows
+from connectofilter.runtime.compiled import kernel
 from connectofilter.runtime.limits import MAX_POINTS, require_within
 from connectofilter.runtime.messages import warn
 
@@ -68,18 +69,12 @@ class Tck(Tractogram):
             yield np.vstack([rest, [[np.nan] * 3]]).astype(self._dtype), np.array([len(rest)])
 
     def _markers(self, rows: np.ndarray) -> tuple[np.ndarray, int | None]:
-        flat = rows.reshape(-1)
-        odd = np.flatnonzero(~np.isfinite(flat))
-        marked = odd[odd % 3 == 0] // 3
-        ends = marked[np.isinf(rows[marked, 0])]
-        end = int(ends[0]) if len(ends) else None
-        if end is not None:
-            odd, marked = odd[odd < 3 * end], marked[marked < end]
-            if np.isfinite(rows[end]).any():
-                raise self._not_finite()
-        if len(odd) != 3 * len(marked) or not np.isnan(rows[marked]).all():
+        """The rows of NaN, and the row of the end marker."""
+        breaks = np.empty(len(rows), np.int64)
+        count, stop = _find_breaks(rows.astype(rows.dtype.newbyteorder("="), copy=False), breaks)
+        if stop < len(rows) and (not np.isinf(rows[stop, 0]) or np.isfinite(rows[stop]).any()):
             raise self._not_finite()
-        return marked, end
+        return breaks[:count].copy(), stop if stop < len(rows) else None
 
     def _chunks(self, max_points: int) -> Iterator[Chunk]:
         for rows, breaks in self._blocks(max_points):
@@ -99,6 +94,19 @@ class Tck(Tractogram):
             self.require_same_count(done, len(keep))
 
         write_tck(path, kept(), int(keep.sum()), self._dtype, self._header.fields)
+
+
+@kernel
+def _find_breaks(rows: np.ndarray, breaks: np.ndarray) -> tuple[int, int]:
+    """How many rows of NaN come before any other that is not finite, and where that one is."""
+    count = 0
+    for row in range(len(rows)):
+        x, y, z = rows[row, 0], rows[row, 1], rows[row, 2]
+        if not (np.isfinite(x) & np.isfinite(y) & np.isfinite(z)):
+            if not (np.isnan(x) and np.isnan(y) and np.isnan(z)):
+                return count, row
+            breaks[count], count = row, count + 1
+    return count, len(rows)
 
 
 def write_tck(

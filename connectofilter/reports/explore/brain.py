@@ -10,6 +10,7 @@ from connectofilter.io.grids import Grid
 from connectofilter.reports.explore.bundles import BundleTable
 from connectofilter.reports.explore.packing import PAGE_BYTES, Spec, pack, packed_bytes
 from connectofilter.reports.explore.scales import Scale
+from connectofilter.runtime.compiled import parallel_ranges
 from connectofilter.tractography.results.courses import Unread
 from connectofilter.tractography.results.result import Details
 
@@ -127,7 +128,11 @@ class Brain:
 
     def _sample(self, volume: np.ndarray, grid: Grid | None = None, order: int = 0) -> np.ndarray:
         matrix = (grid or self.details.grid).world_to_voxel @ self.lattice.affine
-        shape = self.lattice.shape
-        return affine_transform(
-            volume, matrix, output_shape=shape, order=order, mode="grid-constant"
-        )
+        sampled = np.empty(self.lattice.shape, volume.dtype)
+
+        def slab(first: int, last: int) -> None:
+            how = {"output": sampled[first:last], "order": order, "mode": "grid-constant"}
+            affine_transform(volume, matrix[:3, :3], matrix[:3] @ [first, 0, 0, 1], **how)
+
+        parallel_ranges(slab, len(sampled), grain=4)
+        return sampled

@@ -10,7 +10,7 @@ import numpy as np
 from nibabel import orientations
 
 from connectofilter.io.grids import Grid
-from connectofilter.runtime.compiled import kernel
+from connectofilter.runtime.compiled import kernel, parallel
 
 N_BINS = 500
 BIN_BITS = 9
@@ -37,13 +37,14 @@ def bin_directions() -> np.ndarray:
 def bin_lookup() -> np.ndarray:
     """The nearest bin for each cell of three faces of a cube; opposite faces are the same."""
     centres = (np.arange(_CELLS, dtype=np.float32) + 0.5) * 2 / _CELLS - 1
-    lookup = np.empty((3, _CELLS, _CELLS), np.uint16)
-    for face in range(3):
-        normal, first, second = np.roll(bin_directions(), -face, axis=1).T.astype(np.float32)
-        across = normal + centres[:, None] * second
-        for row, centre in enumerate(centres):
-            lookup[face, row] = np.abs(across + centre * first).argmax(axis=1)
-    return lookup
+    faces = [np.roll(bin_directions(), -face, axis=1).T.astype(np.float32) for face in range(3)]
+    across = [normal + centres[:, None] * second for normal, _, second in faces]
+
+    def of_row(index: int) -> np.ndarray:
+        face, row = divmod(index, _CELLS)
+        return np.abs(across[face] + centres[row] * faces[face][1]).argmax(axis=1)
+
+    return np.array(parallel(of_row, 3 * _CELLS), np.uint16).reshape(3, _CELLS, _CELLS)
 
 
 @kernel

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from connectofilter.runtime.atomic import set_bits
 from connectofilter.runtime.compiled import kernel, parallel
 from connectofilter.runtime.spill import release
 from connectofilter.tractography.dictionary.directions import BIN_BITS
@@ -22,9 +23,12 @@ def pack(
 ) -> Segments:
     """Build the matrix. Empties `parts` as it goes, so that the two never both fill memory."""
     occupied = np.zeros(n_voxels << BIN_BITS - 6, np.uint64)  # a bit for each voxel and bin
-    for part in parts:
-        _mark(part.keys, occupied)
-        release(part.keys)
+
+    def mark(part: int) -> None:
+        _mark(parts[part].keys, occupied)
+        release(parts[part].keys)
+
+    parallel(mark, len(parts))
     word_start = offsets(np.bitwise_count(occupied))
     voxel_start = word_start[:: 1 << BIN_BITS - 6].copy()
     fixel_bin = np.empty(voxel_start[-1], np.uint16)
@@ -87,7 +91,9 @@ def _cut(start: np.ndarray, most: int) -> np.ndarray:
 @kernel
 def _mark(keys: np.ndarray, occupied: np.ndarray) -> None:
     for key in keys:
-        occupied[key >> 6] |= np.uint64(1) << np.uint64(key & 63)
+        bit = np.uint64(1) << np.uint64(key & 63)
+        if not occupied[key >> 6] & bit:
+            set_bits(occupied, key >> 6, bit)
 
 
 @kernel

@@ -1,12 +1,12 @@
 """Checks that the gradient table and the peaks point the same way as the streamlines."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from connectofilter.io.gradients import Gradients
 from connectofilter.io.grids import Grid
+from connectofilter.runtime.compiled import parallel
 from connectofilter.runtime.messages import warn
 from connectofilter.tractography.dictionary.directions import N_BINS, bin_directions
 from connectofilter.tractography.dictionary.segments import Segments
@@ -81,11 +81,14 @@ def _agreements(
 
     usable = signal.any(axis=1)
     measured = _unit_rows(responses(*_ARRANGEMENTS[0]).without_free(signal[usable]))
-    shares, scores = shares[usable], []
-    for arranged in itertools.starmap(responses, _ARRANGEMENTS):
+    shares = shares[usable]
+
+    def score(index: int) -> np.ndarray:
+        arranged = responses(*_ARRANGEMENTS[index])
         predicted = shares @ arranged.without_free(arranged.sticks).astype(np.float32)
-        scores.append(np.einsum("ij,ij->i", _unit_rows(predicted), measured))
-    return np.array(scores)
+        return np.einsum("ij,ij->i", _unit_rows(predicted), measured)
+
+    return np.array(parallel(score, len(_ARRANGEMENTS)))
 
 
 def _unit_rows(rows: np.ndarray) -> np.ndarray:
