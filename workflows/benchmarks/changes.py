@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from sets import make
 from sklearn.metrics import average_precision_score
 
-PAIRS = "tracked-103", "tracked-104", "tracked-105", "hcp-102"
+PAIRS = "tracked-103", "tracked-107", "tracked-108", "tracked-104", "hcp-102"
 UNCHANGED = "tracked-103", "hcp-102"
 LESIONED, LESION_RADIUS_MM = ("tracked-103", "hcp-102"), 10
 
