@@ -43,10 +43,9 @@ def compile_seconds(out):
 
 def serial_share(folder, out, cache):
     """Of the default. Prints the speed-ups that it allows."""
-    inputs = "tracks.tck", "--dwi", "dwi.nii.gz", "--mask", "mask.nii.gz", "--atlas", "atlas.nii.gz"
     script, file = Path(__file__).resolve().with_name("one_thread.py"), out / "one.json"
-    words = "filter", *inputs, "-o", out / "default", "--force", "--quiet"
-    run(sys.executable, script, file, *words, cwd=folder, env=cache)
+    atlas = "--atlas", "atlas.nii.gz"
+    run_filter(folder, out / "default", *atlas, program=(script, file), env=cache)
     found = json.loads(file.read_text())
     allowed = ", ".join(f"{lead:.1f} on {n}" for n, lead in found["speed-up"].items())
     print(f"{found['serial']:.1%} is serial, with what overlaps. The speed-up can be {allowed}.\n")

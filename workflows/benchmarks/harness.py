@@ -54,12 +54,17 @@ def generate(options: argparse.Namespace, script: str, folder: Path, *words: obj
 
 
 def run_filter(
-    folder: Path, out: Path, *options: object, tracks: Path | str = "tracks.tck", **how: object
+    folder: Path,
+    out: Path,
+    *options: object,
+    tracks: Path | str = "tracks.tck",
+    program: tuple[object, ...] = ("-m", "connectofilter"),
+    **how: object,
 ) -> Usage:
     """`filter` on a folder of the generators; on its scan, unless told another image."""
     image = () if {"--map", "--dwi"} & set(options) else ("--dwi", "dwi.nii.gz")
     inputs = tracks, *image, "--mask", "mask.nii.gz", *options
-    command = sys.executable, "-m", "connectofilter", "filter", *inputs
+    command = sys.executable, *program, "filter", *inputs
     return run(*command, "-o", out, "--force", "--quiet", cwd=folder, **how)
 
 
