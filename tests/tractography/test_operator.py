@@ -10,7 +10,7 @@ from connectofilter.io.grids import Grid
 from connectofilter.io.tractograms.opening import open_tractogram
 from connectofilter.runtime.compiled import threads
 from connectofilter.solvers.losses.cone import ConeLoss
-from connectofilter.tractography.dictionary import packing
+from connectofilter.tractography.dictionary import packing, products
 from connectofilter.tractography.dictionary import segments as segments_module
 from connectofilter.tractography.dictionary.build import build_dictionary
 from connectofilter.tractography.dictionary.directions import bin_directions, bin_lookup, bin_of
@@ -123,10 +123,26 @@ def test_a_selection_is_adjoint_and_keeps_its_columns(seed):
     assert part.matvec(x[keep]) @ y == pytest.approx(x[keep] @ part.rmatvec(y), abs=0.02)
 
 
-@pytest.mark.parametrize("share", [0, 0.1, 0.39])
+@pytest.mark.parametrize("second", [0.5, 0.97])
+def test_a_selection_of_nearly_all_shares_its_segments(second):
+    (operator, voxels, _), rng = random_operator(1, 2000), np.random.default_rng(0)
+    keep = rng.random(2000) < 0.95
+    part, again = operator.select(keep), rng.random(keep.sum()) < second
+    assert np.shares_memory(part.segments.length, operator.segments.length)
+    part, kept = part.select(again), np.flatnonzero(keep)[again]
+    x, y = np.zeros(2000), rng.normal(size=operator.shape[0])
+    x[kept] = rng.random(len(kept))
+    np.testing.assert_array_equal(part.matvec(x[kept]), operator.matvec(x))
+    np.testing.assert_array_equal(part.rmatvec(y), operator.rmatvec(y)[kept])
+    lattice, columns = lattice_weights(voxels, 7.0), np.arange(2000) % 7
+    pooled = pool(part, lattice, columns[kept], x[kept]), pool(operator, lattice, columns, x)
+    np.testing.assert_allclose(*map(matrix, pooled), atol=1e-3)
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.6])
 def test_few_weights_take_a_shortcut_to_the_same_sums(share, monkeypatch):
     operator, rng = random_operator(0, 40_000)[0], np.random.default_rng(0)
-    assert np.diff(operator.segments.cell_run_start).max() > segments_module._LISTED
+    assert np.diff(operator.segments.cell_run_start).max() > products._LISTED
     x = rng.normal(size=40_000) * (rng.random(40_000) < share)
     short = operator.matvec(x)
     monkeypatch.setattr(segments_module, "_FEW", 0)

@@ -10,18 +10,20 @@ which lets the processor predict where each ends.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from connectofilter.runtime.compiled import kernel, parallel
 from connectofilter.runtime.spill import release
+from connectofilter.tractography.dictionary import products
+from connectofilter.tractography.dictionary.products import DROPPED
 
 T = TypeVar("T")
 
-_FEW = 0.4  # the share of weights in use below which it pays to list their runs first
-_LISTED = 4096  # runs at a time
+_FEW = 0.7  # the share of weights in use below which it pays to list their runs first
+_NEARLY_ALL = 0.9  # the share of streamlines above which a selection is not worth a copy
 
 Allocate = Callable[[int, type], np.ndarray]
 """Makes an empty array of a size and type, in memory or on disk."""
@@ -43,7 +45,7 @@ class Segments:
     block_start: np.ndarray  # first streamline of each block
     cell_run_start: np.ndarray  # cells are numbered block * tiles + tile
     cell_segment_start: np.ndarray
-    run_streamline: np.ndarray  # uint16, within the block
+    run_streamline: np.ndarray  # uint16, within the block; or DROPPED
     run_size: np.ndarray  # uint8
     fixel: np.ndarray  # uint16, within the tile
     length: np.ndarray  # uint16, in `unit_mm`
@@ -85,13 +87,13 @@ class Segments:
     def scatter(self, x: np.ndarray, use: Callable[[int, np.ndarray], T]) -> list[T]:
         """`use(tile, fixels)` for each tile, where a fixel is Σ x × length, in `unit_mm`."""
         x, runs = np.ascontiguousarray(x, np.float32), np.empty(len(self.run_size), np.float32)
-        self._each_block(_expand, x, runs)
+        self._each_block(products.expand, x, runs)
         sizes, sample = np.diff(self.tile_fixel_start), x[:: len(x) // 1000 + 1]
-        add = _scatter_few if np.count_nonzero(sample) < _FEW * len(sample) else _scatter
+        few = bool(np.count_nonzero(sample) < _FEW * len(sample))
 
         def of_tile(tile: int) -> T:
             fixels = np.zeros(sizes[tile], np.float32)
-            add(self.cells, tile, runs, fixels)
+            products.scatter(self.cells, tile, runs, fixels, few)
             release(*self.cells)
             return use(tile, fixels)
 
@@ -102,12 +104,12 @@ class Segments:
         runs = np.empty(len(self.run_size), np.float32)
 
         def of_tile(tile: int) -> None:
-            _gather(self.cells, tile, fixels_of(tile), runs)
+            products.gather(self.cells, tile, fixels_of(tile), runs)
             release(*self.cells)
 
         self._each_tile(of_tile)
         x = np.zeros(self.n_streamlines, np.float32)
-        self._each_block(_collect, x, runs)
+        self._each_block(products.collect, x, runs)
         return x
 
     def voxels_of(self, tile: int) -> tuple[slice, np.ndarray]:
@@ -135,20 +137,29 @@ class Segments:
         return self.gather(fixels_of)
 
     def select(self, keep: np.ndarray, allocate: Allocate = np.empty) -> "Segments":
-        """The matrix of the streamlines where `keep` is true, without the fixels left empty."""
+        """The matrix of the streamlines where `keep` is true.
+
+        Nearly all share this one's segments. Fewer get a copy, without the fixels left empty.
+        """
         if keep.all():
             return self
+        new_streamline = offsets(keep)
+        block_start = new_streamline[self.block_start]
+        if keep.mean() > _NEARLY_ALL:
+            renumbered = allocate(len(self.run_size), np.uint16)
+            self._each_block(_renumber, keep, new_streamline, renumbered, also=(renumbered,))
+            return replace(self, block_start=block_start, run_streamline=renumbered)
         used = np.zeros(len(self.fixel_bin), bool)
         sizes = np.zeros((2, self.n_blocks * self.n_tiles), np.int64)
         self._each_block(_count_kept, keep, used, sizes)
-        new_fixel, new_streamline = offsets(used), offsets(keep)
+        new_fixel = offsets(used)
         runs, segments = map(int, sizes.sum(axis=1))
         kept = Segments(
             self.unit_mm,
             self.fixel_bin[used],
             new_fixel[self.voxel_start],
             self.tile_start,
-            new_streamline[self.block_start],
+            block_start,
             offsets(sizes[0]),
             offsets(sizes[1]),
             allocate(runs, np.uint16),
@@ -187,69 +198,15 @@ class Segments:
 
 
 @kernel
-def _block(cells: tuple, block: int, x: np.ndarray, runs: np.ndarray) -> tuple:
+def _renumber(
+    cells: tuple, block: int, keep: np.ndarray, new_streamline: np.ndarray, renumbered: np.ndarray
+) -> None:
     tile_start, block_start, run_start, _, streamline = cells[:5]
-    n_tiles = len(tile_start) - 1
-    first, last = run_start[block * n_tiles], run_start[(block + 1) * n_tiles]
-    return streamline[first:last], x[block_start[block] :], runs[first:last]
-
-
-@kernel
-def _expand(cells: tuple, block: int, x: np.ndarray, runs: np.ndarray) -> None:
-    streamline, x, runs = _block(cells, block, x, runs)
-    for run in range(len(runs)):
-        runs[run] = x[streamline[run]]
-
-
-@kernel
-def _collect(cells: tuple, block: int, x: np.ndarray, runs: np.ndarray) -> None:
-    streamline, x, runs = _block(cells, block, x, runs)
-    for run in range(len(runs)):
-        x[streamline[run]] += runs[run]
-
-
-# Indices are unsigned in the two hot kernels, which spares Numba's test for negative ones.
-@kernel
-def _scatter(cells: tuple, tile: int, runs: np.ndarray, fixels: np.ndarray) -> None:
-    tile_start, _, run_start, segment_start, _, size, fixel, length = cells
-    for cell in range(tile, len(run_start) - 1, len(tile_start) - 1):
-        first = np.uint64(segment_start[cell])
-        for run in range(np.uint64(run_start[cell]), np.uint64(run_start[cell + 1])):
-            weight, last = runs[run], first + np.uint64(size[run])
-            for s in range(first, last):
-                fixels[fixel[s]] += weight * np.float32(length[s])
-            first = last
-
-
-@kernel
-def _scatter_few(cells: tuple, tile: int, runs: np.ndarray, fixels: np.ndarray) -> None:
-    """The same sums. Runs in use are listed without a branch, which would be mispredicted."""
-    tile_start, _, run_start, segment_start, _, size, fixel, length = cells
-    listed, starts = np.empty(_LISTED, np.uint64), np.empty(_LISTED, np.uint64)
-    for cell in range(tile, len(run_start) - 1, len(tile_start) - 1):
-        first, end = np.uint64(segment_start[cell]), run_start[cell + 1]
-        for batch in range(run_start[cell], end, _LISTED):
-            count = np.uint64(0)
-            for run in range(np.uint64(batch), np.uint64(min(batch + _LISTED, end))):
-                listed[count], starts[count] = run, first
-                count += np.uint64(runs[run] != 0)
-                first += np.uint64(size[run])
-            for k in range(count):
-                weight = runs[listed[k]]
-                for s in range(starts[k], starts[k] + np.uint64(size[listed[k]])):
-                    fixels[fixel[s]] += weight * np.float32(length[s])
-
-
-@partial(kernel, reorder=False)  # runs are too short to gain from vectors
-def _gather(cells: tuple, tile: int, fixels: np.ndarray, runs: np.ndarray) -> None:
-    tile_start, _, run_start, segment_start, _, size, fixel, length = cells
-    for cell in range(tile, len(run_start) - 1, len(tile_start) - 1):
-        first = np.uint64(segment_start[cell])
-        for run in range(np.uint64(run_start[cell]), np.uint64(run_start[cell + 1])):
-            total, last = np.float32(0), first + np.uint64(size[run])
-            for s in range(first, last):
-                total += fixels[fixel[s]] * np.float32(length[s])
-            runs[run], first = total, last
+    n_tiles, first = len(tile_start) - 1, block_start[block]
+    for run in range(run_start[block * n_tiles], run_start[(block + 1) * n_tiles]):
+        renumbered[run] = DROPPED
+        if streamline[run] != DROPPED and keep[first + streamline[run]]:
+            renumbered[run] = new_streamline[first + streamline[run]] - new_streamline[first]
 
 
 @kernel
@@ -261,7 +218,7 @@ def _count_kept(
         cell = block * (len(tile_start) - 1) + tile
         first, runs, segments = segment_start[cell], 0, 0
         for run in range(run_start[cell], run_start[cell + 1]):
-            if keep[block_start[block] + streamline[run]]:
+            if streamline[run] != DROPPED and keep[block_start[block] + streamline[run]]:
                 runs, segments = runs + 1, segments + size[run]
                 for s in range(first, first + size[run]):
                     used[tile_start[tile] + fixel[s]] = True
@@ -285,7 +242,7 @@ def _copy_kept(
         first, r, t = segment_start[cell], to_run[cell], to_segment[cell]
         for run in range(run_start[cell], run_start[cell + 1]):
             column = block_start[block] + streamline[run]
-            if keep[column]:
+            if streamline[run] != DROPPED and keep[column]:
                 to_streamline[r], to_size[r] = new_streamline[column] - to_block[block], size[run]
                 r += 1
                 for s in range(first, first + size[run]):

@@ -13,6 +13,7 @@ from scipy import sparse
 from connectofilter.runtime.compiled import kernel, parallel, parallel_ranges
 from connectofilter.runtime.lanes import WIDTH, load, multiply_add, spread, store, total
 from connectofilter.runtime.spill import release
+from connectofilter.tractography.dictionary.products import DROPPED
 from connectofilter.tractography.dictionary.segments import Segments, offsets
 from connectofilter.tractography.model.operator import StreamlineOperator
 
@@ -113,10 +114,12 @@ def _merge(s: Segments, tile: int, columns: np.ndarray, shares: np.ndarray) -> s
         cell = block * s.n_tiles + tile
         runs = slice(*s.cell_run_start[cell : cell + 2])
         inside = slice(*s.cell_segment_start[cell : cell + 2])
-        streamlines = s.block_start[block] + s.run_streamline[runs]
-        fixels.append(s.fixel[inside].astype(np.int32))
-        merged.append(np.repeat(columns[streamlines].astype(np.int32), s.run_size[runs]))
-        amounts.append(np.repeat(shares[streamlines], s.run_size[runs]) * s.length[inside])
+        live = s.run_streamline[runs] != DROPPED
+        streamlines = s.block_start[block] + s.run_streamline[runs][live]
+        sizes, used = s.run_size[runs][live], np.repeat(live, s.run_size[runs])
+        fixels.append(s.fixel[inside][used].astype(np.int32))
+        merged.append(np.repeat(columns[streamlines].astype(np.int32), sizes))
+        amounts.append(np.repeat(shares[streamlines], sizes) * s.length[inside][used])
     release(*s.cells)
     shape = int(np.diff(s.tile_fixel_start)[tile]), int(columns.max()) + 1
     entries = np.concatenate(amounts), (np.concatenate(fixels), np.concatenate(merged))
