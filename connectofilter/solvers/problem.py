@@ -77,7 +77,7 @@ class StandardForm:
             return add_smooth(self.smooth)
         return LeastSquares(np.zeros((1, self.size), self.dtype), [0])
 
-    @cached_property
+    @property  # if cached, it could hold itself, and so its operator until a garbage collection
     def merged(self) -> "StandardForm":
         """The same problem with graph TV moved into g, where their sum has an exact prox."""
         if len(self.split) != 1 or not isinstance(tv := self.split[0], GraphTV):

@@ -1,5 +1,7 @@
 """The filter's algorithms and terms, through `minimize`, on plain matrices."""
 
+import gc
+import weakref
 from itertools import product
 
 import cvxpy as cp
@@ -55,6 +57,19 @@ def test_screening_reaches_the_optimum_of_cvxpy_under_a_norm(depth, warm):
     assert result.converged and result.criterion == "duality gap" and 0 < sizes[-1] < 60
     assert result.objective == pytest.approx(best, rel=1e-6)
     assert all(check.objective - check.gap <= best * (1 + 1e-7) for check in result.history)
+
+
+@pytest.mark.parametrize("solver", ["fista", "screened-fista"])
+def test_a_solve_lets_go_of_its_operator_at_once(solver):
+    data = s.LeastSquares(A, Y)
+    operator = weakref.ref(data.operator)
+    gc.disable()
+    try:
+        s.minimize(data, s.NonNegative(), solver=solver)
+        del data
+        assert operator() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("form", FORMS)
