@@ -14,6 +14,8 @@ import numpy as np
 
 from connectofilter.solvers.arrays import Array, ratio
 
+TOL, CHECK_EVERY = 1e-4, 10
+
 
 class ConvergenceWarning(UserWarning):
     """An algorithm stopped before it reached its tolerance."""
@@ -148,10 +150,10 @@ def run(
     residual_name: str,
     iterates: Iterates,
     *,
-    tol: float = 1e-4,
+    tol: float = TOL,
     max_iter: int = 10_000,
     stop: Literal["auto", "residual"] = "auto",
-    check_every: int = 10,
+    check_every: int = CHECK_EVERY,
     callback: Callable[[Check, Array], object] | None = None,
     warn: bool = True,
 ) -> SolverResult:

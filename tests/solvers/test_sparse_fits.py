@@ -59,6 +59,31 @@ def test_screening_reaches_the_optimum_of_cvxpy_under_a_norm(depth, warm):
     assert all(check.objective - check.gap <= best * (1 + 1e-7) for check in result.history)
 
 
+@pytest.mark.parametrize("check_every", [1, 2, 7])
+@pytest.mark.parametrize("seed", range(3))
+def test_screening_reaches_the_optimum_of_cvxpy_under_a_prior(seed, check_every):
+    rng = np.random.default_rng(seed)
+    a, x = rng.normal(0.5, size=(60, 150)), cp.Variable(150, nonneg=True)
+    y = a[:, :8].sum(axis=1) + rng.normal(0, 0.3, 60)
+    price, pull, centre = rng.uniform([[4], [0], [0]], [[12], [1], [1]], (3, 150))
+    cost = cp.sum_squares(a @ x - y) / 2 + price @ x + pull @ cp.square(x - centre) / 2
+    best = cp.Problem(cp.Minimize(cost)).solve()
+    terms, sizes = s.LeastSquares(a, y) + s.Anchored(price, pull, centre, 0 * pull), []
+
+    def restrict(keep):
+        sizes.append(keep.sum())
+        return s.LeastSquares(a[:, keep], y), np.ones(keep.sum())
+
+    def true_objective(check, x):
+        assert check.objective == pytest.approx(terms.value(x))
+
+    options = {"tol": 1e-9, "check_every": check_every, "callback": true_objective}
+    result = s.screened_fista(terms, restrict=restrict, **options)
+    assert result.converged and 0 < sizes[-1] <= 45
+    assert result.objective == pytest.approx(best, rel=1e-6)
+    np.testing.assert_allclose(result.x, x.value, atol=1e-3)
+
+
 @pytest.mark.parametrize("solver", ["fista", "screened-fista"])
 def test_a_solve_lets_go_of_its_operator_at_once(solver):
     data = s.LeastSquares(A, Y)
@@ -101,6 +126,7 @@ def test_exchange_holds_the_other_columns():
     ("call", "message"),
     [
         (lambda: s.screened_fista(DATA, s.L1()), "one norm with x ≥ 0, not L1"),
+        (lambda: s.screened_fista(DATA, s.Anchored(*np.ones((4, 12)))), "not Anchored"),
         (lambda: s.exchange(DATA, s.L0()), "x ≥ 0"),
         (lambda: s.exchange(DATA, s.GroupL0(LABELS - 1, 1, True)), "every unknown in a group"),
         (lambda: s.exchange(s.Logistic(A, Y > 0), COUNT), "least squares, not Logistic"),

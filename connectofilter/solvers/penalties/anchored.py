@@ -52,6 +52,11 @@ class Anchored(Penalty):
         least = self.least.astype(floats(x).dtype, copy=False)
         return sum(blockwise(_value, floats(x), self.price, self.pull, self.centre, least))
 
+    def restricted(self, keep: Array) -> "Anchored":
+        """The prior of the entries where `keep` is true."""
+        index = np.flatnonzero(keep)
+        return Anchored(self.price[index], self.pull[index], self.centre[index], self.least[index])
+
     def admissible(self, metric: Array) -> Array:
         return metric
 

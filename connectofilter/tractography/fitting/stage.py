@@ -10,6 +10,7 @@ import numpy as np
 from connectofilter.io.results.store import fingerprint
 from connectofilter.runtime.messages import info, progress
 from connectofilter.solvers import (
+    Anchored,
     LogPenalty,
     NonNegative,
     Penalty,
@@ -99,10 +100,10 @@ def fit_model(
     model: VoxelModel | Misfit, penalty: Penalty, solver: str = "auto", **options: Any
 ) -> SolverResult:
     """Most streamlines end at zero, so the automatic solver works on the others where it can."""
-    if solver == "auto" and isinstance(model, VoxelModel):
+    if solver == "auto":
         if isinstance(penalty, LogPenalty):
             options["inner"] = partial(screened_fista, restrict=model.restricted)
-        elif isinstance(penalty, Norm):
+        elif isinstance(penalty, Norm | Anchored):
             solver, options["restrict"] = "screened-fista", model.restricted
     return minimize(model.term, penalty, solver=solver, **{"metric": model.metric, **options})
 

@@ -64,6 +64,12 @@ class Misfit:
         operator, emphasis = self.model.operator, self.mix.matrix.T @ self.mix.matrix.sum(axis=1)
         return replace(operator, scale=operator.scale * np.sqrt(emphasis)).curvature()
 
+    def restricted(self, keep: np.ndarray) -> tuple[DataTerm, np.ndarray]:
+        """In the same metric. The part's own would lead a fit that stops early to fewer streamlines
+        than the probabilities are calibrated on."""
+        operator = _Pooled(self.model.select(keep).operator, self.mix)
+        return DataTerm(self.term.loss, operator), self.metric[keep]
+
     def less(self, x: np.ndarray) -> "Misfit":
         """Of what these weights leave."""
         return Misfit(self.model.less(x), self.mix)

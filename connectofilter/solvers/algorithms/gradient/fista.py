@@ -7,6 +7,7 @@ Ay follows from Ax and Ax⁻, so an iteration costs one product with A and one w
 proves too long costs one more with A.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Unpack
 
@@ -74,24 +75,45 @@ def fista(
     return run("fista", "proximal gradient", iterates, **stopping)
 
 
+@dataclass(eq=False)
+class Momentum:
+    """All that one iteration hands to the next, but for the step."""
+
+    x: Array
+    y: Array
+    z: Array  # Ax
+    z_y: Array  # Ay
+    reference: float  # what residuals are relative to
+    t: float = 1.0
+
+    @classmethod
+    def at_rest(cls, problem: StandardForm, x: Array, metric: Array) -> "Momentum":
+        a, at_zero = problem.f.operator, problem.f.at_zero[1]
+        z = a.matvec(x) if x.any() else np.zeros(a.shape[0], x.dtype)
+        return cls(x, x.copy(), z, z.copy(), dot(at_zero, at_zero / metric) ** 0.5)
+
+
 def iterate(problem: StandardForm, x: Array, metric: Array, step: float | None) -> Iterates:
+    return resume(problem, Momentum.at_rest(problem, x, metric), metric, step)
+
+
+def resume(problem: StandardForm, state: Momentum, metric: Array, step: float | None) -> Iterates:
+    """Keeps `state` up to date."""
     a, loss, g = problem.f.operator, problem.f.loss, problem.g
-    eps, at_zero = float(np.finfo(x.dtype).eps), problem.f.at_zero[1]
-    reference = dot(at_zero, at_zero / metric) ** 0.5
-    z = a.matvec(x) if x.any() else np.zeros(a.shape[0], x.dtype)
-    y, z_y, t = x.copy(), z.copy(), 1.0
+    x, y, z, z_y, t = state.x, state.y, state.z, state.z_y, state.t
+    eps = float(np.finfo(x.dtype).eps)
     v, steps = np.empty_like(x), np.empty_like(x)
 
     def measure() -> Point:
         # A move below the precision of x is lost, and must not pass for optimality.
-        residual = ratio((moved**0.5 + eps / 4 * size**0.5) / step, reference)
+        residual = ratio((moved**0.5 + eps / 4 * size**0.5) / step, state.reference)
         bound = dual_bound(problem, u, gradient)
         return Point(x, value + g.value(x), residual, bound, negligible(problem), step)
 
     while True:
         value_y, u = loss.value_and_gradient(z_y)
         gradient = a.rmatvec(u)
-        reference = reference or dot(gradient, gradient / metric) ** 0.5
+        state.reference = state.reference or dot(gradient, gradient / metric) ** 0.5
         step = step or problem.f.safe_step(gradient, metric)
         while True:
             blockwise(partial(_descend, x.dtype.type(step)), y, gradient, metric, v, steps)
@@ -110,6 +132,7 @@ def iterate(problem: StandardForm, x: Array, metric: Array, step: float | None) 
         extrapolate(x_new, x, (last - 1) / t, out=y)
         extrapolate(z_new, z, (last - 1) / t, out=z_y)
         x, z = x_new, z_new
+        state.x, state.z, state.t = x, z, t
         yield measure
         if 0 < 4 * step * excess < moved:
             step *= GROWTH

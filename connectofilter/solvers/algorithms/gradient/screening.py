@@ -1,13 +1,13 @@
 """A non-negative fit whose solution is mostly zero: FISTA on the entries in use.
 
 Every few iterations one step on the whole problem lets other entries in. Only that step measures
-the residual and the dual bound, so the tolerance holds for the whole problem.
+the residual and the dual bound, so the tolerance holds for the whole problem. Momentum and
+step carry through.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice, repeat
 from typing import Unpack, cast
 
 import numpy as np
@@ -15,22 +15,34 @@ import scipy
 from numpy.typing import ArrayLike
 
 from connectofilter.solvers import needs
-from connectofilter.solvers.algorithms.gradient.fista import iterate
+from connectofilter.solvers.algorithms.gradient.fista import Momentum, resume
 from connectofilter.solvers.arrays import Array
-from connectofilter.solvers.driver import Iterates, Point, SolverResult, Stopping, run
+from connectofilter.solvers.driver import (
+    CHECK_EVERY,
+    TOL,
+    Iterates,
+    Point,
+    SolverResult,
+    Stopping,
+    run,
+)
 from connectofilter.solvers.losses.smooth import DataTerm
 from connectofilter.solvers.operators import MatrixOperator, Product, Sparse
+from connectofilter.solvers.penalties.anchored import Anchored
 from connectofilter.solvers.penalties.norms import Norm
 from connectofilter.solvers.problem import StandardForm
 from connectofilter.solvers.registry import algorithm, require
 from connectofilter.solvers.terms import Term
 
-_ROUND = 30  # iterations; a multiple of the driver's interval between checks
-_WORTHWHILE = 0.5  # the share of entries in use below which a smaller operator pays
+_ROUND = 30  # iterations, unless the part settles sooner
+_WORTHWHILE = 0.3  # the share of entries in use below which a smaller operator is worth its memory
+
+_Steps = Generator[Callable[[], Point], None, tuple[float | None, int]]  # gives step and count
 
 
 def _nonnegative_norm(p: StandardForm) -> str | None:
-    fine = isinstance(p.g, Norm) and p.g.nonnegative and not p.split
+    norm = isinstance(p.g, Norm) and p.g.nonnegative
+    fine = (norm or (isinstance(p.g, Anchored) and not p.g.least.any())) and not p.split
     return needs.unless(fine, "it takes one norm with x ≥ 0, not {}", p.penalties or p.smooth)
 
 
@@ -45,9 +57,10 @@ def screened_fista(
 ) -> SolverResult:
     """Minimise smooth terms and a norm over x ≥ 0, by FISTA on the entries that are in use.
 
-    It pays where over half of the solution is zero. Every 30th step is on the whole problem: it
-    lets other entries in, and measures the residual and the gap. The penalty is ``NonNegative``,
-    or an ℓ1, group or tree norm with ``nonnegative=True``.
+    It pays where over 70% of the solution is zero. Every 30th step, or sooner once those entries
+    settle, is on the whole problem: it lets others in, and measures the residual and the gap. The
+    penalty is ``NonNegative``, an ℓ1, group or tree norm with ``nonnegative=True``, or ``Anchored``
+    with a lower bound of 0.
 
     Parameters
     ----------
@@ -73,29 +86,40 @@ def screened_fista(
         The solution ``x``, and how near the optimum it is.
     """
     whole = require("screened-fista", terms)
-    start, curvature = whole.start(x0), whole.metric(metric)
+    curvature, g = whole.metric(metric), cast(Norm | Anchored, whole.g)
+    state = Momentum.at_rest(whole, whole.start(x0), curvature)
     restrict = restrict or partial(_restricted, whole.f, curvature)
+    interval = stopping.get("check_every", CHECK_EVERY)
+    on_gap = whole.has_gap and stopping.get("stop") != "residual"
+    settled = 0.0 if on_gap else stopping.get("tol", TOL)
+
+    def on_part(keep: Array, last: Point, done: int) -> _Steps:
+        """Ends just before a check, so that the driver sees the next step on the whole."""
+        f, part_metric = restrict(keep)
+        part = replace(StandardForm.of([f, g.restricted(keep)]), certify=False)
+        index, end = np.flatnonzero(keep), done + _ROUND - 2
+        state.x, state.y = state.x[index], state.y[index]
+        of_zeros = g.value(last.x) - part.g.value(state.x)
+        for measure in resume(part, state, part.metric(part_metric), last.step):
+            yield partial(_widened, measure, index, of_zeros, last)
+            done += 1
+            if (done + 1) % interval == 0 and (done >= end or measure().residual <= settled):
+                break
+        state.x, state.y = (_spread(values, index, len(keep)) for values in (state.x, state.y))
+        return measure().step, done
 
     def rounds() -> Iterates:
-        steps, part_step = iterate(whole, start, curvature, step), None
-        yield (measure := next(steps))
-        for length in chain([_ROUND - 1], repeat(_ROUND)):
-            last = measure()
-            if (keep := last.x > 0).mean() > _WORTHWHILE or not keep.any():
-                for measure in islice(steps, length):
-                    yield measure
-                continue
-            f, part_metric = restrict(keep)
-            part = StandardForm.of([f, cast(Norm, whole.g).restricted(keep)])
-            part = replace(part, certify=False)
-            steps = iterate(part, last.x[keep], part.metric(part_metric), part_step)
-            for measure in islice(steps, length - 1):
-                yield partial(_widened, measure, keep, last)
-            point = measure()
-            steps = iterate(whole, _widened(point.known, keep, last).x, curvature, last.step)
-            part_step = point.step
-            del f, part
+        steps, done = resume(whole, state, curvature, step), 0
+        while True:
             yield (measure := next(steps))
+            done += 1
+            if done > 1 and done % interval:
+                continue
+            if 0 < (keep := (state.x != 0) | (state.y != 0)).mean() <= _WORTHWHILE:
+                last = measure()
+                del steps, measure  # their vectors make room for the part
+                reached, done = yield from on_part(keep, last, done)
+                steps = resume(whole, state, curvature, reached)
 
     return run("screened-fista", "proximal gradient", rounds(), **stopping)
 
@@ -107,8 +131,13 @@ def _restricted(f: DataTerm, metric: Array, keep: Array) -> tuple[DataTerm, Arra
     return DataTerm(f.loss, Product(f.operator, Sparse(expand))), metric[keep]
 
 
-def _widened(measure: Callable[[], Point], keep: Array, whole: Point) -> Point:
+def _widened(measure: Callable[[], Point], index: Array, of_zeros: float, whole: Point) -> Point:
     point = measure()
-    x = np.zeros(len(keep), point.x.dtype)
-    x[keep] = point.x
-    return replace(whole, x=x, objective=point.objective)
+    x = _spread(point.x, index, len(whole.x))
+    return replace(whole, x=x, objective=point.objective + of_zeros)
+
+
+def _spread(values: Array, index: Array, size: int) -> Array:
+    x = np.zeros(size, values.dtype)
+    x[index] = values
+    return x
