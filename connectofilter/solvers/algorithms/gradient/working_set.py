@@ -153,7 +153,7 @@ def _by_coordinates(
     """An earlier `gradient` only chooses the first set, so a wrong one does no harm."""
     z, pull, fit = coordinates.scores(model.columns, x), np.empty_like(x), model.fit
     if gradient is None or np.shape(gradient) != x.shape:
-        gradient = model.look(z)[1]
+        gradient = model.look(z)[1] if x.any() else model.term.at_zero[1]
     value, _ = coordinates.violations(x, gradient.astype(x.dtype, copy=False), penalty, pull)
     for done in itertools.count():
         (free,) = np.nonzero(_newcomers(x, pull, penalty.l1.any()))
