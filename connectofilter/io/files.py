@@ -1,5 +1,6 @@
 """Opening files, compressed or not, so that every failure to read becomes an InputError."""
 
+import io
 import os
 import struct
 import zipfile
@@ -13,12 +14,14 @@ import numpy as np
 from isal import igzip, isal_zlib  # several times faster than zlib
 from numpy.typing import DTypeLike
 
+from connectofilter.runtime.compiled import parallel_ranges
 from connectofilter.runtime.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
 COPY_AGAIN = "Copy it again, or rerun the step that made it."
 MAX_DEFLATE_RATIO = 1032  # the format cannot do better
+_SHARE_BYTES = 1 << 20  # of a large read, for one thread
 _GZIP_WBITS = 31  # a gzip wrapper with no name or date, so that equal content gives equal bytes
 _UNPACKING_ERRORS: tuple[Any, ...] = zlib.error, isal_zlib.error, zipfile.BadZipFile
 
@@ -127,9 +130,26 @@ def fill(stream: Any, array: np.ndarray, name: object) -> int:
     """Read into a contiguous array until it is full or the stream ends; return the bytes read."""
     target, done = array.reshape(-1).view(np.uint8).data, 0
     with reading(name):
+        if len(target) > 4 * _SHARE_BYTES and isinstance(getattr(stream, "raw", None), io.FileIO):
+            done = _fill_from_threads(stream, target)
         # In pieces, because compressed streams hold a copy of what they are asked for.
         while done < len(target) and (count := stream.readinto(target[done : done + (1 << 22)])):
             done += count
+    return done
+
+
+def _fill_from_threads(stream: Any, target: memoryview) -> int:
+    """From a plain file, up to the first read that falls short."""
+    if not stream.seekable():
+        return 0
+    start, file = stream.tell(), stream.fileno()
+
+    def read(first: int, last: int) -> int:
+        end = first + os.preadv(file, [target[first:last]], start + first)
+        return end if end < last else len(target)
+
+    done = min(parallel_ranges(read, len(target), _SHARE_BYTES))
+    stream.seek(start + done)
     return done
 
 

@@ -80,6 +80,7 @@ def parallel(task: Callable[[int], T], parts: int) -> list[T]:
     finally:
         for _ in pending:  # after an error or Ctrl-C, start nothing more
             pass
+        helpers = [helper for helper in helpers if not helper.cancel()]  # the pool may be busy
         wait(helpers)
     for helper in helpers:
         helper.result()

@@ -54,6 +54,15 @@ def extrapolate(new: Array, old: Array, beta: float, out: Array) -> None:
     blockwise(partial(_extrapolate, out.dtype.type(beta)), new, old, out)
 
 
+def difference(a: Array, b: Array) -> Array:
+    """a − b. The threads share long vectors."""
+    if a.size < 1.5 * GRAIN or a.shape != (b.size,):
+        return a - b
+    out = np.empty(a.size, np.result_type(a, b))
+    blockwise(np.subtract, a, b, out)
+    return out
+
+
 @kernel
 def _dot(a: Array, b: Array) -> float:
     total = 0.0

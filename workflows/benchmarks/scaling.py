@@ -73,9 +73,10 @@ def make_fine(options, work):
 
 def main(options):
     brain, isbi, work = options.folder, options.isbi, options.folder / "scaling"
-    for folder, script in (brain, "make_brain.py"), (isbi, "make_phantom.py"):
+    recipes = {brain: ("make_brain.py",), isbi: ("make_phantom.py", "--algorithm", "SD_Stream")}
+    for folder, (script, *words) in recipes.items():
         if not all((folder / name).exists() for name in ("tracks.tck", "atlas.nii.gz")):
-            generate(options, script, folder)
+            generate(options, script, folder, *words)
     if not (work / "made").exists():
         work.mkdir(exist_ok=True)
         make_tractograms(brain, work)

@@ -9,7 +9,7 @@ from connectofilter.io import files
 from connectofilter.io.files import PathLike
 from connectofilter.io.mrtrix import read_header
 from connectofilter.io.tractograms.base import CHUNK_POINTS, Chunk, Tractogram, select_rows
-from connectofilter.runtime.compiled import kernel
+from connectofilter.runtime.compiled import kernel, parallel_ranges
 from connectofilter.runtime.limits import MAX_POINTS, require_within
 from connectofilter.runtime.messages import warn
 
@@ -70,11 +70,18 @@ class Tck(Tractogram):
 
     def _markers(self, rows: np.ndarray) -> tuple[np.ndarray, int | None]:
         """The rows of NaN, and the row of the end marker."""
-        breaks = np.empty(len(rows), np.int64)
-        count, stop = _find_breaks(rows.astype(rows.dtype.newbyteorder("="), copy=False), breaks)
+        native = rows.astype(rows.dtype.newbyteorder("="), copy=False)
+
+        def search(first: int, last: int) -> tuple[np.ndarray, int]:
+            breaks = np.empty(last - first, np.int64)
+            count, stop = _find_breaks(native[first:last], breaks)
+            return first + breaks[:count], first + stop if first + stop < last else len(rows)
+
+        found, stops = zip(*parallel_ranges(search, len(rows), 1 << 17), strict=True)
+        breaks, stop = np.concatenate(found), min(stops)
         if stop < len(rows) and (not np.isinf(rows[stop, 0]) or np.isfinite(rows[stop]).any()):
             raise self._not_finite()
-        return breaks[:count].copy(), stop if stop < len(rows) else None
+        return breaks[breaks < stop], stop if stop < len(rows) else None
 
     def _chunks(self, max_points: int) -> Iterator[Chunk]:
         for rows, breaks in self._blocks(max_points):

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from connectofilter.solvers.arrays import Array, Step, dot, finite, floats, ratio
+from connectofilter.solvers.arrays import Array, Step, difference, dot, finite, floats, ratio
 from connectofilter.solvers.operators import (
     Identity,
     Operator,
@@ -51,7 +51,7 @@ class SquaredLoss:
         return self.value_and_gradient(z)[0]
 
     def value_and_gradient(self, z: Array) -> tuple[float, Array]:
-        residual = z - self.y
+        residual = difference(z, self.y)
         value = self.weight * dot(residual, residual) / 2
         return value, residual if self.weight == 1 else self.weight * residual
 

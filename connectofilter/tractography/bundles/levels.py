@@ -40,7 +40,12 @@ class Bundles:
 
     def sums(self, values: np.ndarray | None = None) -> np.ndarray:
         """Over each bundle; without values, its number of streamlines."""
-        return np.bincount(self.labels + 1, values, len(self) + 1)[1:]
+
+        def of_range(first: int, last: int) -> np.ndarray:
+            some = None if values is None else values[first:last]
+            return np.bincount(self.labels[first:last] + 1, some, len(self) + 1)[1:]
+
+        return np.sum(parallel_ranges(of_range, len(self.labels), len(self) + (1 << 17)), axis=0)
 
     def means(self, values: np.ndarray) -> np.ndarray:
         return self.sums(values) / self.sums()

@@ -31,7 +31,9 @@ Allocate = Callable[[int, type], np.ndarray]
 
 def offsets(counts: np.ndarray) -> np.ndarray:
     """Where each of several consecutive ranges starts, and where the last ends."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    starts = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=starts[1:])
+    return starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +158,7 @@ class Segments:
         runs, segments = map(int, sizes.sum(axis=1))
         kept = Segments(
             self.unit_mm,
-            self.fixel_bin[used],
+            self.fixel_bin.compress(used),
             new_fixel[self.voxel_start],
             self.tile_start,
             block_start,

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from connectofilter.runtime.compiled import parallel_ranges
 from connectofilter.solvers import ConeLoss, DataTerm, LeastSquares
 from connectofilter.tractography.dictionary.segments import Allocate, Segments
 from connectofilter.tractography.model.mixing import Mix
@@ -90,12 +91,15 @@ def build_model(
     root = np.sqrt(signal.confidence)
     target = np.empty((len(root), basis.shape[1]), np.float32)
     beyond, energy = np.empty((2, len(root)), np.float32)
-    for first in range(0, len(root), 8192):  # in float64, a few voxels at a time
-        rows = slice(first, first + 8192)
+
+    def project(first: int, last: int) -> None:  # in float64, a few voxels at a time
+        rows = slice(first, last)
         values = signal.values[rows] * root[rows, None].astype(float)
         target[rows] = reduced = values @ basis
         energy[rows] = _row_squares(values)
         beyond[rows] = _row_squares(responses.without_free(values) - reduced @ basis.T)
+
+    parallel_ranges(project, len(root), 2048)
     table = np.ascontiguousarray(responses.sticks @ basis, np.float32)
     operator = StreamlineOperator(segments, table, root / np.float32(voxel_volume_mm3), blur)
     cone = None

@@ -68,7 +68,7 @@ class Misfit:
         """In the same metric. The part's own would lead a fit that stops early to fewer streamlines
         than the probabilities are calibrated on."""
         operator = _Pooled(self.model.select(keep).operator, self.mix)
-        return DataTerm(self.term.loss, operator), self.metric[keep]
+        return DataTerm(self.term.loss, operator), self.metric.compress(keep)
 
     def less(self, x: np.ndarray) -> "Misfit":
         """Of what these weights leave."""

@@ -42,7 +42,8 @@ class Unread:
 
 def _choose(rows: np.ndarray) -> np.ndarray:
     """Streamlines spread through each bundle, since a file may be in any order."""
-    order = np.argsort(rows, kind="stable")[np.count_nonzero(rows < 0) :]
+    keys = (rows + 1).astype(np.min_scalar_type(rows.max() + 1))  # 16 bits sort in linear time
+    order = np.argsort(keys, kind="stable")[np.count_nonzero(rows < 0) :]
     sizes = np.bincount(rows[order])
     most = np.minimum(sizes, _MOST_OF_A_BUNDLE)
     bundles = np.repeat(np.arange(len(sizes)), most)

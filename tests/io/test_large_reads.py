@@ -1,0 +1,34 @@
+"""Files large enough for the threads to share their reading."""
+
+import numpy as np
+import pytest
+
+from connectofilter.io import files
+from connectofilter.io.tractograms.opening import open_tractogram
+from connectofilter.io.tractograms.tck import write_tck
+from connectofilter.runtime.compiled import threads
+from connectofilter.runtime.errors import InputError
+
+
+@pytest.mark.parametrize("size", [3, 2_500_000, 6_000_003, 7_000_000])
+def test_a_large_read_gives_the_bytes_in_order_and_leaves_the_stream_after_them(tmp_path, size):
+    content, target = np.random.default_rng(0).bytes(size), np.empty(6_000_000, np.uint8)
+    (tmp_path / "raw").write_bytes(content)
+    with threads(3), files.open_bytes(tmp_path / "raw") as stream:
+        head, count = stream.read(3), files.fill(stream, target, "raw")
+        assert count == min(size - 3, len(target))
+        assert head + target[:count].tobytes() + stream.read() == content
+
+
+def test_markers_are_found_in_every_share_of_a_chunk(tmp_path):
+    rows, path = np.ones((600_000, 3), "<f4"), tmp_path / "long.tck"
+    rows[99::100] = np.nan
+    rows[300_000] = np.inf  # the end: what follows is not read
+    rows[500_000, 0] = np.nan
+    write_tck(path, [rows.data], 3000, rows.dtype)
+    (chunk,) = open_tractogram(path).chunks()
+    np.testing.assert_array_equal(chunk.stops, np.arange(99, 300_000, 100))
+    rows[200_000, 0] = np.nan
+    write_tck(path, [rows.data], 3000, rows.dtype)
+    with pytest.raises(InputError, match="finite|NaN"):
+        list(open_tractogram(path).chunks())
