@@ -30,5 +30,5 @@ def test_markers_are_found_in_every_share_of_a_chunk(tmp_path):
     np.testing.assert_array_equal(chunk.stops, np.arange(99, 300_000, 100))
     rows[200_000, 0] = np.nan
     write_tck(path, [rows.data], 3000, rows.dtype)
-    with pytest.raises(InputError, match="finite|NaN"):
+    with pytest.raises(InputError, match=r"finite|NaN"):
         list(open_tractogram(path).chunks())
