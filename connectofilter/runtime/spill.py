@@ -1,5 +1,6 @@
 """Arrays that live on disk, and take memory only while they are being read."""
 
+import ctypes
 import mmap
 import os
 import tempfile
@@ -57,6 +58,12 @@ def _map_file(folder: Path | None, n_bytes: int) -> mmap.mmap:
         if hasattr(os, "posix_fallocate"):  # a full disk is then an error, not a signal
             os.posix_fallocate(file.fileno(), 0, n_bytes)
         return mmap.mmap(file.fileno(), n_bytes)
+
+
+def trim_heap() -> None:
+    """Give back the freed memory that glibc keeps for each thread. Elsewhere, do nothing."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def release(*arrays: np.ndarray) -> None:

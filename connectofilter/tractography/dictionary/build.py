@@ -9,7 +9,7 @@ from connectofilter.io.tractograms.opening import Chunk, Tractogram
 from connectofilter.runtime.compiled import ahead
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.messages import progress
-from connectofilter.runtime.spill import release
+from connectofilter.runtime.spill import release, trim_heap
 from connectofilter.tractography.dictionary.memory import Memory
 from connectofilter.tractography.dictionary.packing import pack
 from connectofilter.tractography.dictionary.segments import Segments
@@ -77,6 +77,7 @@ def build_dictionary(tractogram: Tractogram, voxels: Voxels, memory: Memory) -> 
             release(traced[0].keys, traced[-1].keys)
             advance(len(chunk))
     _require_same_space(tractogram.name, drawn, entering)
+    trim_heap()
     segments = pack(parts, len(voxels), length_unit_mm(voxels), memory.allocate)
     return Dictionary(segments, _join(shapes), _join(previews))
 

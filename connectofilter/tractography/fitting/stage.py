@@ -9,6 +9,7 @@ import numpy as np
 
 from connectofilter.io.results.store import fingerprint
 from connectofilter.runtime.messages import info, progress
+from connectofilter.runtime.spill import trim_heap
 from connectofilter.solvers import (
     Anchored,
     LogPenalty,
@@ -72,6 +73,7 @@ class Solver:
         options: dict,
     ) -> Solved:
         tol = self.settings.tol
+        trim_heap()
         with progress(stage) as advance:
 
             def watch(check: Any, x: np.ndarray) -> None:
