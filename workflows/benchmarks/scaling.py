@@ -103,6 +103,7 @@ def main(options):
         "1.25 mm": (work / "fine", isbi / "tracks.tck", *atlas),
         "288 volumes": (isbi, "tracks.tck", *atlas, "--dwi", work / "288.nii.gz"),
     }
+    run_filter(isbi, work / "out", *atlas)  # to compile
     usage, rows = [], []
     for name, (folder, tracks, *rest) in runs.items():
         usage.append(used := run_filter(folder, work / "out", *rest, tracks=tracks))
