@@ -1,7 +1,8 @@
-"""The phantoms of the accuracy benchmarks, and how to make each. What a folder holds is kept.
+"""The sets of the accuracy benchmarks, and how to make each. What a folder holds is kept.
 
 Seeds below 100 are for development: constants and the calibration come from them. Nothing was
-chosen on the others.
+chosen on the others. There are only two real heads, so both serve development. Their held-out sets
+are new trackings, and for the second head also another scan.
 """
 
 import os
@@ -14,6 +15,30 @@ from scipy.cluster.vq import kmeans2
 
 DETERMINISTIC, CLINICAL = "--algorithm SD_Stream", "--scheme clinical"
 
+# The scans that have a real parcellation, by a short name: the set, and the folder within it.
+HEADS = {"a": ("brain", ""), "b": ("retest", "1"), "b2": ("retest", "2")}
+# Real scans with planted streamlines: the head, streamlines, and options of the generator.
+PLANTED = {
+    "planted-0": ("a", 300_000, ""),
+    "planted-1": ("a", 60_000, "--algorithm iFOD2"),
+    "planted-2": ("b", 200_000, ""),
+    "planted-3": ("b", 60_000, "--algorithm iFOD2"),
+    "planted-101": ("a", 200_000, DETERMINISTIC),
+    "planted-102": ("a", 100_000, "--algorithm iFOD2"),
+    "planted-103": ("b2", 200_000, DETERMINISTIC),
+    "planted-104": ("b2", 100_000, "--algorithm iFOD2"),
+}
+# Phantoms that are wired like brains, likewise.
+WIRED = {
+    "wired-0": ("a", 200_000, DETERMINISTIC),
+    "wired-1": ("a", 60_000, CLINICAL),
+    "wired-2": ("b", 100_000, f"{CLINICAL} {DETERMINISTIC}"),
+    "wired-3": ("b", 60_000, ""),
+    "wired-101": ("a", 150_000, f"{CLINICAL} {DETERMINISTIC}"),
+    "wired-102": ("a", 60_000, ""),
+    "wired-103": ("b", 150_000, DETERMINISTIC),
+    "wired-104": ("b", 60_000, CLINICAL),
+}
 # Named by the source of their shapes and their seed: streamlines, and options of the generator.
 BRAINS = {
     "hcp-0": (150_000, DETERMINISTIC),
@@ -78,6 +103,8 @@ def make(options, name):
         source = make(options, base)
         return source if variant == "map" else derive(source, options.folder / name, variant)
     folder, words = options.folder / name, []
+    if base in PLANTED | WIRED:
+        return on_head(options, name)
     if not (folder / ("truth.csv" if variant == "again" else "tracks.tck")).exists():
         script = f"make_{name}.py"
         if name not in ("brain", "retest"):
@@ -89,6 +116,31 @@ def make(options, name):
             words += ["--brain", make(options, "brain")]
         if not (folder / "2" / "tracks.tck").exists():  # retest has two scans
             generate(options, script, folder, *words)
+    return folder
+
+
+def head(options, name):
+    """The folder of a real scan, with its parcellation and named tracts."""
+    source, part = HEADS[name]
+    folder = make(options, source) / part
+    if not (folder / "tracts.tck").exists():
+        generate(options, "make_anatomy.py", folder)
+    return folder
+
+
+def on_head(options, name):
+    base, _, variant = name.partition("+")
+    source, count, recipe = (PLANTED | WIRED)[base]
+    folder, planted = options.folder / name, base in PLANTED
+    last = "planted.txt" if planted else "truth.csv" if variant == "again" else "tracks.tck"
+    if not (folder / last).exists():
+        words = ["--brain", head(options, source), "--seed", seed_of(base), "--streamlines", count]
+        words += [*recipe.split(), *SCANS.get(variant, "").split()]
+        if planted:
+            generate(options, "plant_errors.py", folder, *words)
+            (folder / "atlas.nii.gz").symlink_to("anatomy.nii.gz")
+        else:
+            generate(options, "make_brain_phantom.py", folder, "--wiring", "distance", *words)
     return folder
 
 

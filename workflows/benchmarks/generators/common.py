@@ -13,6 +13,8 @@ from scipy.cluster.vq import kmeans2
 
 DATA = Path(__file__).resolve().parents[4] / "shared" / "data"  # beside the clone, as for the tests
 PARCELS = 84
+HCP1065, CEREBRA = "hcp1065/tracks.tck", "hcp1065/atlas.nii.gz"
+NOT_GREY = 5, 17, 29, 37, 39, 41, 56, 68, 80, 88, 90, 92  # ventricles, chiasm, white matter
 
 
 def arguments(description, public_data=True):
@@ -22,6 +24,15 @@ def arguments(description, public_data=True):
     parser.add_argument("out", type=Path, help="the folder to write")
     if public_data:
         parser.add_argument("--data", type=Path, default=DATA, help="the folder of public data")
+    return parser
+
+
+def scorer_arguments(description):
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("weights", nargs="*", help="files with a number for each streamline")
     return parser
 
 
@@ -82,10 +93,29 @@ def save_parcels(folder):
     nib.save(nib.Nifti1Image(atlas, brain.affine), folder / "atlas.nii.gz")
 
 
-def track_in_vivo(folder, streamlines, seed=0):
+def touching(labels):
+    """Whether two regions share ten faces of voxels, by their labels."""
+    faces = np.zeros((labels.max() + 1,) * 2)
+    for axis in range(3):
+        np.add.at(faces, (labels.ravel(), np.roll(labels, 1, axis).ravel()), 1)
+    return faces + faces.T >= 10
+
+
+def save_lines(path, lines):
+    nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), path)
+
+
+def score_line(scores):
+    return "  ".join(
+        f"{name} {value:.3f}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in scores.items()
+    )
+
+
+def track_in_vivo(folder, streamlines, seed=0, algorithm="SD_Stream"):
     mrtrix(
         folder,
-        "tckgen fod.nii.gz tracks.tck -algorithm SD_Stream -step 1 -angle 45 -minlength 30"
+        f"tckgen fod.nii.gz tracks.tck -algorithm {algorithm} -step 1 -angle 45 -minlength 30"
         f" -maxlength 240 -seed_image mask.nii.gz -mask brain.nii.gz -select {streamlines}",
         seed=seed,
     )

@@ -7,6 +7,10 @@ The true fibres take their shapes from one of two sources:
   by default   the HCP1065 atlas of bundles, between the grey regions of CerebrA, from --data
   --brain      the tractogram of a folder from make_brain.py, between geometric parcels.
                Only some of its region pairs are declared true
+  --brain with --wiring distance
+               the same between the regions of make_anatomy.py, wired as tracers find in
+               monkeys: touching regions are nearly always connected and hold about half the
+               weight, and distant ones are connected about half the time, thinly
 
 They get cross-sections that span orders of magnitude, and make a new signal with
 dispersion, hindered water that varies in space, and Rician noise. That is tracked afresh,
@@ -15,8 +19,9 @@ so no true streamline is in the tractogram. Needs MRtrix3.
 --seed fixes the subject, and --scan its noise and tracking: two scans of one seed are a
 test and a retest. --weaken thins some connections of that subject, as a disease would.
 
-OUT receives the files of make_phantom.py but the peaks, and brain.nii.gz. With --weaken it
-also gets weakened.csv, which marks the thinned connections.
+OUT receives the files of make_phantom.py but the peaks, brain.nii.gz, and the true fibres with
+their cross-sections (fibres.tck, fibres.txt). With --weaken it also gets weakened.csv, which
+marks the thinned connections.
 """
 
 from pathlib import Path
@@ -24,18 +29,33 @@ from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
-from common import arguments, mrtrix, public, save_gradients, save_volumes, spiral, unit
+from common import (
+    CEREBRA,
+    HCP1065,
+    NOT_GREY,
+    arguments,
+    mrtrix,
+    public,
+    save_gradients,
+    save_lines,
+    save_volumes,
+    spiral,
+    touching,
+    unit,
+)
 from scipy import ndimage, sparse
 from scipy.cluster.vq import kmeans2
 from scipy.spatial import cKDTree
 
-HCP1065, CEREBRA = "hcp1065/tracks.tck", "hcp1065/atlas.nii.gz"
-NOT_GREY = 5, 17, 29, 37, 39, 41, 56, 68, 80, 88, 90, 92  # ventricles, chiasm, white matter
 COPIES = 6  # of each streamline of HCP1065, shifted
 SHAPES = 300_000  # streamlines of --brain to choose from
 PER_BUNDLE = 150  # the most that one true bundle uses
 BINS = 400
 FULL = 0.6  # intra-axonal fraction of dense white matter
+# The share of cortical pairs that tracers find connected: touching, in the marmoset (data of
+# marmosetbrain.org); by distance, in the macaque (Markov et al. 2014), scaled to a human's size.
+TOUCHING, BY_LENGTH_MM = 0.96, {35: 0.89, 58: 0.65, 80: 0.54, 110: 0.45}
+DECAY_MM = 40  # of a fibre's cross-section with its length
 SCHEMES = {"research": {0: 4, 1000: 30, 3000: 60}, "clinical": {0: 2, 1000: 32}}
 
 
@@ -72,10 +92,36 @@ def tracked_anatomy(args, rng):
     odds = np.where(counts >= 5, np.sqrt(counts), 0)  # not just the easiest to track
     wanted = min(int(args.density * args.regions * (args.regions - 1) / 2), (odds > 0).sum())
     true = rng.choice(len(counts), wanted, replace=False, p=odds / odds.sum())
-    members = [rng.permutation(joining[edge.ravel() == e])[:PER_BUNDLE] for e in true]
-    bundle = np.repeat(np.arange(wanted), [len(m) for m in members])
-    chosen = np.concatenate(members)
+    chosen, bundle = draw_members(joining, edge, true, rng)
     return Anatomy(brain, image.affine, atlas, lines[chosen], pairs[chosen], bundle)
+
+
+def draw_members(joining, edge, true, rng):
+    members = [rng.permutation(joining[edge.ravel() == e])[:PER_BUNDLE] for e in true]
+    return np.concatenate(members), np.repeat(np.arange(len(true)), [len(m) for m in members])
+
+
+def wired_anatomy(args, rng):
+    image = nib.load(args.brain / "anatomy.nii.gz")
+    box = ndimage.find_objects(ndimage.binary_dilation(image.get_fdata(), iterations=3) * 1)[0]
+    image = image.slicer[box]
+    atlas = image.get_fdata().astype(np.int16)
+    brain = ndimage.binary_fill_holes(ndimage.binary_closing(atlas, iterations=2) | (atlas > 0))
+
+    lines = nib.streamlines.load(args.brain / "tracks.tck").streamlines[:SHAPES]
+    pairs = end_labels(lines, atlas, image.affine)
+    joining = np.flatnonzero(pairs[:, 0] != pairs[:, 1])
+    found, edge, counts = np.unique(pairs[joining], axis=0, return_inverse=True, return_counts=True)
+    length = np.bincount(edge.ravel(), lengths(lines[joining])) / counts
+    chance = np.interp(length, list(BY_LENGTH_MM), list(BY_LENGTH_MM.values()))
+    chance[touching(atlas)[tuple(found.T)]] = TOUCHING
+    true = np.flatnonzero((rng.uniform(size=len(counts)) < chance) & (counts >= 3))
+    chosen, bundle = draw_members(joining, edge, true, rng)
+    return Anatomy(brain, image.affine, atlas, lines[chosen], pairs[chosen], bundle)
+
+
+def lengths(lines):
+    return np.array([np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in lines])
 
 
 def atlas_anatomy(args, rng):
@@ -115,11 +161,11 @@ def rasterise(lines, affine, shape, rng):
     return total.tocoo()
 
 
-def cross_sections(fixels, bundle, rng):
+def cross_sections(fixels, bundle, start, rng):
     """Log-normal by bundle, then scaled until white matter is full but not overfull."""
     voxel = np.unique(fixels.row // BINS, return_inverse=True)[1]
     volumes = sparse.csr_array((fixels.data, (voxel, fixels.col)))
-    areas = 0.03 * rng.lognormal(sigma=1.0, size=bundle.max() + 1)[bundle]
+    areas = start * rng.lognormal(sigma=1.0, size=bundle.max() + 1)[bundle]
     for _ in range(60):
         areas /= np.maximum(1, (volumes.T @ (volumes @ areas / FULL) ** 4 / volumes.sum(0)) ** 0.1)
         areas *= 1.05
@@ -156,10 +202,12 @@ def signal_of(fixels, areas, brain, bvals, bvecs, rng):
 
 def simulate(args):
     rng, scan = np.random.default_rng(args.seed), np.random.default_rng([args.seed, args.scan, 1])
-    anatomy = (tracked_anatomy if args.brain else atlas_anatomy)(args, rng)
-    brain, affine, atlas, lines, pairs, bundle = anatomy
+    wired = args.wiring == "distance"
+    source = wired_anatomy if wired else tracked_anatomy if args.brain else atlas_anatomy
+    brain, affine, atlas, lines, pairs, bundle = source(args, rng)
     fixels = rasterise(lines, affine, brain.shape, rng)
-    areas = cross_sections(fixels, bundle, rng)
+    start = 0.03 * (np.exp(-lengths(lines) / DECAY_MM) if wired else 1)
+    areas = cross_sections(fixels, bundle, start, rng)
 
     def matrix(values):
         upper = np.zeros((atlas.max() + 1,) * 2)
@@ -190,6 +238,8 @@ def simulate(args):
     save_volumes(args.out, volumes, brain.shape, affine)
     save_gradients(args.out, bvals, bvecs, affine)
     np.savetxt(args.out / "truth.csv", matrix(areas), "%.5f", delimiter=",")
+    save_lines(args.out / "fibres.tck", lines)
+    np.savetxt(args.out / "fibres.txt", areas, "%.6g")
 
 
 def track(args):
@@ -210,6 +260,7 @@ def main():
     parser = arguments(__doc__)
     parser.add_argument("--atlas", type=Path, help="in place of CerebrA: 1 mm, in MNI space")
     parser.add_argument("--brain", type=Path)
+    parser.add_argument("--wiring", choices=("random", "distance"), default="random")
     parser.add_argument("--regions", type=int, default=84)
     parser.add_argument("--density", type=float, default=0.2, help="share of true region pairs")
     parser.add_argument("--scheme", choices=SCHEMES, default="research")
@@ -220,6 +271,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scan", type=int, default=0)
     args = parser.parse_args()
+    if args.wiring == "distance" and not args.brain:
+        parser.error("--wiring distance needs --brain")
     args.out.mkdir(parents=True, exist_ok=True)
     simulate(args)
     if args.streamlines:

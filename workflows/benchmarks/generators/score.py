@@ -11,6 +11,7 @@ ap         average precision when pairs are ranked by their weight
 import argparse
 
 import numpy as np
+from common import score_line
 
 
 def edges(path, size=None):
@@ -47,9 +48,7 @@ def main():
     size, truth = len(np.loadtxt(args.truth, delimiter=",")), edges(args.truth)
     print(f"{(truth > 0).sum()} true pairs of {len(truth)}")
     for path in args.connectomes:
-        scores = score(truth, edges(path, size)).items()
-        cells = (f"{k} {v}" if isinstance(v, int) else f"{k} {v:.3f}" for k, v in scores)
-        print(f"{path:28}", "  ".join(cells))
+        print(f"{path:28}", score_line(score(truth, edges(path, size))))
 
 
 if __name__ == "__main__":
