@@ -11,6 +11,7 @@ from connectofilter.solvers.algorithms.nonconvex import exchange
 from connectofilter.solvers.algorithms.nonconvex.exchange import GroupSearch
 from connectofilter.tractography.bundles.clustering import split
 from connectofilter.tractography.fitting import pooled_problem as selection
+from connectofilter.tractography.fitting import weights
 from connectofilter.tractography.fitting.path import PathPoint, choose
 from tests.tractography.reference import dense
 
@@ -44,6 +45,25 @@ def test_every_penalty_picks_a_strength_that_keeps_the_true_bundles(phantom, run
     assert result.path["chosen"].sum() == 1
     assert "The penalised fit" in [record["stage"] for record in result.summary["convergence"]]
     assert 0 < result.summary["strength"] < 1
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_point_that_loses_a_bundle_when_solved_is_chosen_anew(phantom, run, monkeypatch, refit):
+    solve, spoilt = weights._penalised_fit, []
+
+    def losing_one_at_first(chooser, *arguments):
+        x = solve(chooser, *arguments)
+        if spoilt:
+            return x
+        spoilt.append(arguments[-2])
+        return x * (chooser.bundles.labels != chooser.bundles.sums(x).argmax())
+
+    monkeypatch.setattr(weights, "_penalised_fit", losing_one_at_first)
+    result = run(penalty="log", refit=refit)
+    assert evaluate(result, phantom.truth).true_bundles == 5
+    path, row = result.path, result.path["strength"] == spoilt[0]
+    assert not path["chosen"][row] and path["error_rise"][row] > 0.1
+    assert path["bundles"][path["chosen"] == 1] == result.summary["bundles"]["after"]
 
 
 @pytest.mark.parametrize("model", ["map", "stick-ball", "stick-zeppelin-ball"])

@@ -1,7 +1,8 @@
 """The path of strengths, and the rule that picks a point on it from the data alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,8 @@ ERROR_RISE = 0.01  # without an elbow: how far the root mean square error may ri
 _REFINEMENTS = 2
 _REFIT_ITERATIONS = 30
 _STORED = "strength", "packed", "kept_bundles", "error_rise", "pooled_misfit", "cost"
+
+Finish = Callable[[float, np.ndarray], np.ndarray]  # from a strength and a start, to its solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +51,6 @@ class Path:
     points: list[PathPoint]  # by rising strength
     chosen: int
     rule: str  # "elbow", "error limit", "no strength" or "given"
-
-    def keeping(self, kept: np.ndarray, bundles: Bundles | None) -> "Path":
-        """With these streamlines at the chosen point."""
-        points, packed = list(self.points), np.packbits(kept)
-        point = replace(points[self.chosen], packed=packed, kept_bundles=_in_use(kept, bundles))
-        points[self.chosen] = point
-        return replace(self, points=points)
 
 
 def _in_use(kept: np.ndarray, bundles: Bundles | None) -> np.ndarray:
@@ -86,26 +82,33 @@ class PathWalker:
     selection: Selection | None
     checkpoints: Checkpoints
     key: str
+    _known: dict[str, np.ndarray] = field(default_factory=dict)  # figures, by the set that is kept
 
-    def walk(self, halvings: int) -> Path:
-        """Strengths from 2^-halvings up to 1, then more closely around the choice."""
+    def walk(self, halvings: int, finish: Finish | None) -> Path:
+        """Strengths from 2^-halvings up to 1, then more closely around the choice.
+
+        Points get little effort, so the one that is chosen is then solved to the end by `finish`.
+        It may keep other bundles after that, and must win the choice again.
+        """
         selection, points = self.selection, list[PathPoint]()
         explained = None
         if selection is not None:
             explained = selection.term.value(selection.start), selection.term.at_zero[0]
-        measure = self._measurer()
         with progress("Following the path", halvings + 1 + 2 * _REFINEMENTS) as advance:
             for exponent in range(-halvings, 1):
-                points.append(self._point(2.0**exponent, points[-1] if points else None, measure))
+                points.append(self._point(2.0**exponent, points[-1] if points else None))
                 advance()
             for _ in range(_REFINEMENTS):
                 for below in _gaps(choose(points, explained)):
                     strength = float(np.sqrt(points[below].strength * points[below + 1].strength))
-                    points.insert(below + 1, self._point(strength, points[below], measure))
+                    points.insert(below + 1, self._point(strength, points[below]))
                 advance(2)
-        path = choose(points, explained)
-        if path.rule == "elbow" or points[path.chosen].error_rise <= ERROR_RISE:
-            return path
+        path, finished = choose(points, explained), set()
+        while path.rule == "elbow" or path.points[path.chosen].error_rise <= ERROR_RISE:
+            if finish is None or path.chosen in finished:
+                return path
+            finished.add(path.chosen)
+            path = choose(points := self.finished(path, finish).points, explained)
         warn(
             f"Even the weakest strength raises the error by {points[0].error_rise:.1%}, above the "
             f"limit of {ERROR_RISE:.0%}, so the unpenalised fit is kept. For a sparser result, "
@@ -114,39 +117,45 @@ class PathWalker:
         kept = np.packbits(np.ones(self.model.size, bool)), np.ones_like(points[0].kept_bundles)
         return Path([PathPoint(0.0, *kept, 0.0, np.nan, np.nan), *points], 0, "no strength")
 
-    def _point(self, strength: float, warm: PathPoint | None, measure: Callable) -> PathPoint:
+    def finished(self, path: Path, finish: Finish) -> Path:
+        """With the chosen point solved to the end, and the figures of what it then keeps."""
+        points, point = list(path.points), path.points[path.chosen]
+        warm = point.solution
+        if warm is None:  # as on a stored path
+            warm = self.unpenalised * point.kept(self.model.size)
+        solution = finish(point.strength, warm)
+        points[path.chosen] = self._described(point.strength, solution, self._measure(solution))
+        return replace(path, points=points)
+
+    def _point(self, strength: float, warm: PathPoint | None) -> PathPoint:
         key = fingerprint(self.key, strength, warm and warm.strength)
-        stored = self.checkpoints.load(key)
-        if stored:
-            solution = stored["solution"]
-        else:
+        if not (stored := self.checkpoints.load(key)):
             solution = self.chooser.explore(strength, warm.solution if warm else None)
-        kept = self.chooser.kept(solution)
-        bundles = _in_use(kept, self.bundles)
-        if not stored:
-            stored = {"solution": solution, "figures": measure(solution, kept, bundles)}
+            stored = {"solution": solution, "figures": self._measure(solution)}
             self.checkpoints.save(key, **stored)
-        rise, pooled, cost = stored["figures"].tolist()
+        return self._described(strength, stored["solution"], stored["figures"])
+
+    def _described(self, strength: float, solution: np.ndarray, figures: np.ndarray) -> PathPoint:
+        kept, (rise, pooled, cost) = self.chooser.kept(solution), figures.tolist()
+        bundles = _in_use(kept, self.bundles)
         return PathPoint(strength, np.packbits(kept), bundles, rise, pooled, cost, solution)
 
-    def _measurer(self) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
-        """A function from a solution and what it keeps to its figures; it refits each set once."""
-        model, known = self.model, dict[str, np.ndarray]()
-        best = max(model.term.value(self.unpenalised) + model.floor, 1e-30)
+    @cached_property
+    def _least_misfit(self) -> float:
+        return max(self.model.term.value(self.unpenalised) + self.model.floor, 1e-30)
 
-        def measure(solution: np.ndarray, kept: np.ndarray, bundles: np.ndarray) -> np.ndarray:
-            if (key := fingerprint(kept)) not in known:
-                misfit = _quick_refit(model, kept, self.unpenalised) + model.floor
-                pooled = cost = np.nan
-                if self.selection is not None:
-                    counted = isinstance(self.chooser, CountChooser)  # which has no bias to undo
-                    u = solution if counted else self.selection.refit(bundles)[0]
-                    pooled = self.selection.term.value(u)
-                    cost = self.selection.costs[bundles].sum()
-                known[key] = np.array([np.sqrt(misfit / best) - 1, pooled, cost])
-            return known[key]
-
-        return measure
+    def _measure(self, solution: np.ndarray) -> np.ndarray:
+        kept = self.chooser.kept(solution)
+        if (key := fingerprint(kept)) not in self._known:
+            misfit = _quick_refit(self.model, kept, self.unpenalised) + self.model.floor
+            pooled = cost = np.nan
+            if self.selection is not None:
+                bundles = _in_use(kept, self.bundles)
+                counted = isinstance(self.chooser, CountChooser)  # which has no bias to undo
+                u = solution if counted else self.selection.refit(bundles)[0]
+                pooled, cost = self.selection.term.value(u), self.selection.costs[bundles].sum()
+            self._known[key] = np.array([np.sqrt(misfit / self._least_misfit) - 1, pooled, cost])
+        return self._known[key]
 
 
 def _quick_refit(model: VoxelModel, kept: np.ndarray, start: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """From a model to weights: fit, choose what to keep, and refit that without bias."""
 
+from functools import partial
 from pathlib import Path as FilePath
 from typing import Any
 
@@ -10,7 +11,7 @@ from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.messages import progress
 from connectofilter.solvers import L1, max_strength
 from connectofilter.tractography.bundles.levels import Bundles
-from connectofilter.tractography.fitting.path import Path, PathWalker, stored_path
+from connectofilter.tractography.fitting.path import Finish, Path, PathWalker, stored_path
 from connectofilter.tractography.fitting.penalties import CountChooser, NormChooser
 from connectofilter.tractography.fitting.pooled_problem import (
     SPACING_MM,
@@ -43,38 +44,26 @@ def fit_with_strength(task: Task) -> Fit:
         records.append(solver.record("The pooled bundles", selection.solve))
     chooser = _chooser(model, bundles, selection, free.x, solver)
 
+    finish: Finish | None = None
+    if isinstance(chooser, NormChooser):
+        finish = partial(_penalised_fit, chooser, solver, key, records)
+    walker = PathWalker(model, free.x, chooser, bundles, selection, solver.checkpoints, key)
     if path is None and settings.strength == "auto":
-        walker = PathWalker(model, free.x, chooser, bundles, selection, solver.checkpoints, key)
-        path = walker.walk(settings.family.halvings)
-    chosen = path.points[path.chosen] if path else None
-    strength = chosen.strength if chosen else float(settings.strength)
-    x = free.x
-    if chosen and settings.refit and (task.point or not strength):
-        kept = chosen.kept(model.size)
-    elif isinstance(chooser, CountChooser):
-        with progress("Choosing the bundles"):
-            kept = (
-                chosen.kept(model.size) if chosen else chooser.kept(chooser.explore(strength, None))
-            )
+        path = walker.walk(settings.family.halvings, finish)
+    elif path and finish and not settings.refit and path.points[path.chosen].strength:
+        path = walker.finished(path, finish)
+
+    if path:
+        chosen = path.points[path.chosen]
+        strength, kept = chosen.strength, chosen.kept(model.size)
+        x = free.x if chosen.solution is None or not finish else chosen.solution
+    elif finish:
+        x = finish(strength := float(settings.strength), free.x)
+        kept = chooser.kept(x)
     else:
-        # The path gives a point little effort, so the one that is taken is solved to the end.
-        warm = None
-        if chosen:
-            warm = free.x * chosen.kept(model.size) if chosen.solution is None else chosen.solution
-        penalty, options = chooser.penalty(strength), chooser.options(warm)
-        if chosen and settings.refit:  # only what it keeps matters, which settles before the gap
-            options["stop"] = "residual"
-        penalised = solver.solve(
-            "The penalised fit",
-            model,
-            penalty,
-            depends=(key, strength, options.get("stop")),
-            **options,
-        )
-        x, kept = penalised.x, chooser.kept(penalised.x)
-        records.append(penalised.record)
-        if path and settings.refit:
-            path = path.keeping(kept, bundles)
+        with progress("Choosing the bundles"):
+            strength, x = float(settings.strength), free.x
+            kept = chooser.kept(chooser.explore(strength, None))
 
     if settings.refit:
         x = np.zeros_like(x)
@@ -89,6 +78,24 @@ def fit_with_strength(task: Task) -> Fit:
         with progress("Weighing the evidence for each bundle"):
             evidence = weigh_evidence(selection, bundles.sums(x) > 0, path)
     return Fit(x, records, path.rule if path else "given", strength, path, key, evidence)
+
+
+def _penalised_fit(
+    chooser: NormChooser,
+    solver: Solver,
+    key: str,
+    records: list[dict[str, Any]],
+    strength: float,
+    start: np.ndarray,
+) -> np.ndarray:
+    """Solved to the end, and added to `records`."""
+    options = chooser.options(start)
+    if solver.settings.strength == "auto" and solver.settings.refit:
+        options["stop"] = "residual"  # only what it keeps matters, which settles before the gap
+    depends, penalty = (key, strength, options.get("stop")), chooser.penalty(strength)
+    solved = solver.solve("The penalised fit", chooser.model, penalty, depends=depends, **options)
+    records.append(solved.record)
+    return solved.x
 
 
 def fit_plainly(task: Task) -> Fit:
