@@ -26,9 +26,14 @@ def bin_frame(grid: Grid) -> np.ndarray:
 
 @cache
 def bin_directions() -> np.ndarray:
-    """The unit vector of each bin: a golden-angle spiral."""
-    steps = np.arange(N_BINS) + 0.5
-    height, turn = steps / N_BINS, steps * np.pi * (3 - np.sqrt(5))
+    """The unit vector of each bin."""
+    return spiral(N_BINS)
+
+
+def spiral(count: int) -> np.ndarray:
+    """Unit vectors spread evenly over the hemisphere, by the golden angle."""
+    steps = np.arange(count) + 0.5
+    height, turn = steps / count, steps * np.pi * (3 - np.sqrt(5))
     radius = np.sqrt(1 - height**2)
     return np.column_stack([radius * np.cos(turn), radius * np.sin(turn), height])
 

@@ -1,0 +1,1 @@
+"""Removes single streamlines that no fibre follows. It needs no atlas."""

@@ -1,0 +1,100 @@
+"""Two passes over the streamlines: one learns what is usual, and one judges each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from connectofilter.io.tractograms.opening import Chunk
+from connectofilter.runtime.compiled import ahead, kernel, parallel_ranges
+from connectofilter.runtime.messages import progress
+from connectofilter.tractography.inputs import ScanData
+from connectofilter.tractography.pruning.orientations import Orientations
+from connectofilter.tractography.pruning.routes import Routes
+from connectofilter.tractography.pruning.samples import Frame
+from connectofilter.tractography.pruning.signal import Amplitudes
+from connectofilter.tractography.settings import FilterSettings
+
+MOST_AGAINST = 10.0  # nats over a stretch: about 6 mm across a clear tract, or more at a slant
+MOST_RARITY = 150.0
+_MOST_COUNTED = 250_000  # streamlines; more would tell nothing new
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers:
+    """Two scores for each streamline."""
+
+    against: np.ndarray  # the evidence against its worst stretch, in nats
+    rarity: np.ndarray  # one in so many of its neighbours goes its way, at worst
+
+    @property
+    def unsupported(self) -> np.ndarray:
+        return self.against > MOST_AGAINST
+
+    @property
+    def stray(self) -> np.ndarray:
+        return self.rarity > MOST_RARITY
+
+    @property
+    def pruned(self) -> np.ndarray:
+        return self.unsupported | self.stray
+
+
+def find_outliers(study: ScanData, settings: FilterSettings) -> Outliers:
+    length_mm = study.dictionary.shapes.length_mm
+    frame = Frame.around(study.dictionary.shapes, study.voxels.grid, study.scale)
+    counted = np.arange(len(length_mm)) % -(-len(length_mm) // _MOST_COUNTED) == 0
+    orientations, routes, amplitudes = Orientations(frame), Routes(frame), None
+    if study.gradients is not None:
+        sticks = study.responses(FilterSettings(diffusivities=settings.diffusivities))
+        amplitudes = Amplitudes.of(study.signal, sticks, study.voxels, frame)
+    found = Outliers(*np.zeros((2, len(length_mm)), np.float32))
+
+    def judge(chunk: Chunk, seen: int) -> None:
+        def of_range(first: int, last: int) -> None:
+            rows = slice(seen + first, seen + last)
+            samples = frame.sample(chunk, np.arange(first, last), length_mm[rows])
+            evidence = density.against(samples, counted[rows])
+            if amplitudes:
+                evidence += amplitudes.against(samples)
+            found.against[rows] = worst_stretch(evidence, samples.starts)
+            found.rarity[rows] = routes.rarity(samples, counted[rows])
+
+        parallel_ranges(of_range, len(chunk), grain=2048)
+
+    with progress("Looking for outliers", 2 * len(length_mm)) as advance:
+        for chunk, seen in _chunks(study):
+            rows = np.flatnonzero(counted[seen : seen + len(chunk)])
+            samples = frame.sample(chunk, rows, length_mm[seen + rows])
+            for table in orientations, routes, amplitudes:
+                if table:
+                    table.count(samples)
+            advance(len(chunk))
+        density = orientations.density()
+        for chunk, seen in _chunks(study):
+            judge(chunk, seen)
+            advance(len(chunk))
+    return found
+
+
+def _chunks(study: ScanData) -> Iterator[tuple[Chunk, int]]:
+    """Each, with the number of streamlines before it."""
+    tractogram, total, seen = study.tractogram, study.dictionary.segments.n_streamlines, 0
+    for chunk in ahead(tractogram.chunks()):
+        if (seen := seen + len(chunk)) > total:
+            break
+        yield chunk, seen - len(chunk)
+    tractogram.require_same_count(seen, total)
+
+
+@kernel
+def worst_stretch(evidence: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The largest sum over consecutive samples. A mean would hide a short fault."""
+    worst = np.zeros(len(starts) - 1, np.float32)
+    for s in range(len(worst)):
+        running = most = np.float32(0)
+        for p in range(np.uint64(starts[s]), np.uint64(starts[s + 1])):
+            running = max(running + evidence[p], np.float32(0))
+            most = max(most, running)
+        worst[s] = most
+    return worst
