@@ -6,7 +6,7 @@ import gc
 import os
 import signal
 import sys
-import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -19,9 +19,11 @@ import click
 from connectofilter import __version__
 from connectofilter.cli.console import printable, reporting
 from connectofilter.runtime.errors import InputError
+from connectofilter.runtime.signals import STOPPING, handling
 
 COMMANDS = "demo", "filter", "compare", "connectome", "evaluate", "decode", "predict", "bids"
 _OBJECTS_PER_COLLECTION = 50_000
+_CLEANING_S = 30.0  # after which a further signal cuts the cleaning short
 
 
 class _CtrlC(BaseException):
@@ -83,22 +85,31 @@ def _explain(error: Exception) -> str:
 @contextmanager
 def _stopping_on_signals(received: list[int]) -> Iterator[None]:
     """Unwind on each stopping signal as on Ctrl-C, so that partial outputs go."""
+    first = 0.0
 
     def stop(number: int, frame: FrameType | None) -> None:
+        nonlocal first
+        first = first or time.monotonic()
         received.append(number)
-        raise KeyboardInterrupt
+        # People press Ctrl-C twice, and `timeout` signals both the command and its group.
+        if not _is_stopping() or time.monotonic() - first > _CLEANING_S:
+            raise KeyboardInterrupt
 
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if in_main_thread else ()
     usual = signal.SIG_DFL, signal.default_int_handler  # nohup and `&` ignore some
-    taken = {n: signal.signal(n, stop) for n in numbers if signal.getsignal(n) in usual}
     try:
-        yield
+        with handling([number for number in STOPPING if signal.getsignal(number) in usual], stop):
+            yield
     finally:
-        for number, handler in taken.items():
-            signal.signal(number, handler)
         if received:  # compiled code may have swallowed the exception, or made it another
             raise KeyboardInterrupt
+
+
+def _is_stopping() -> bool:
+    """Whether the code that now runs is cleaning up after Ctrl-C."""
+    error = sys.exception()
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
 
 
 @click.group(

@@ -3,8 +3,10 @@
 import os
 import re
 import threading
+import time
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,9 @@ from connectofilter.io.results.summary import read_summary
 from connectofilter.runtime.cluster import Cluster, run_tasks
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.messages import info, logger, progress, silence, warn
+from connectofilter.runtime.signals import uninterrupted
 
+CANCELLING_S = 5.0  # scancel returns before its jobs have ended
 FOUND_FOR = {"mask": "masks", "mesh": "mesh"}  # the inputs that an option stands in for
 RENAMED = {
     "weights.txt": "desc-all_weights.txt",
@@ -147,8 +151,12 @@ def run_participants(
             else:
                 pending.append(task)
         if pending:
-            with progress(f"Running {len(pending)} job(s)", len(pending)) as advance:
-                for task, failure in run_tasks(run_task, pending, cluster, _last_checkpoint):
+            with (
+                progress(f"Running {len(pending)} job(s)", len(pending)) as advance,
+                _tidying(pending, cluster),
+                closing(run_tasks(run_task, pending, cluster, _last_checkpoint)) as ended,
+            ):
+                for task, failure in ended:
                     finish(task, outcome.done, failure)
                     if failure is None:
                         _announce(task)
@@ -160,6 +168,20 @@ def run_participants(
     measures = (task for task in tasks if task.job.kind == "measure")
     run([task.after(good[task.job.measured]) for task in measures if task.job.measured in good])
     return outcome
+
+
+@contextmanager
+def _tidying(tasks: list[WorkOrder], cluster: Cluster) -> Iterator[None]:
+    """Afterwards, clean up for the workers that were ended in the middle of a job."""
+    try:
+        yield
+    finally:
+        deadline = time.monotonic() + CANCELLING_S * cluster.slurm
+        with uninterrupted():
+            while tasks := [task for task in tasks if not records.tidy(task.record, task.out)]:
+                if time.monotonic() >= deadline:
+                    break
+                time.sleep(0.2)
 
 
 def _last_checkpoint(task: WorkOrder) -> int:

@@ -6,7 +6,7 @@ import queue
 import shutil
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +17,7 @@ from connectofilter.runtime.compiled import threads as limit_threads
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.limits import available_memory, parse_size
 from connectofilter.runtime.messages import collect_warnings, info, silence, warn
-from connectofilter.runtime.slurm import job_settings, supervise
+from connectofilter.runtime.slurm import cluster_class, job_settings, supervise
 
 T = TypeVar("T")
 TaskMap = Callable[..., list[Any]]  # like `map`
@@ -75,7 +75,7 @@ def run_tasks(
     items: Sequence[T],
     cluster: Cluster,
     checkpoint: Callable[[T], object] = lambda item: None,
-) -> Iterator[tuple[T, str | None]]:
+) -> Generator[tuple[T, str | None], None, None]:
     """Yield each item as its `task(item, threads)` ends, with why it failed, or None.
 
     A task returns its own failures as text; the death of its worker is reported the same way.
@@ -236,13 +236,13 @@ def _local_cluster(cluster: Cluster, workers: int, threads: int | None) -> Itera
 def _slurm_cluster(cluster: Cluster, workers: int, threads: int | None) -> Iterator[Any]:
     """A scheduler without jobs. The account, interface and so on come from jobqueue.yaml."""
     import dask.config
-    from dask_jobqueue import SLURMCluster
 
+    start = cluster_class()
     info(f"Submitting {workers} SLURM job(s) of {threads} CPU(s)")
     configured = dask.config.get("jobqueue.slurm.scheduler-options", None) or {}
     options = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0", **configured}
     job = job_settings(threads or 1, parse_size(cluster.memory), cluster.queue, cluster.walltime)
-    with SLURMCluster(scheduler_options=options, silence_logs=logging.CRITICAL, **job) as pool:
+    with start(scheduler_options=options, silence_logs=logging.CRITICAL, **job) as pool:
         yield pool
 
 

@@ -1,8 +1,9 @@
 """Dask workers as SLURM jobs. dask-jobqueue writes the script, and we watch the jobs: it would
-wait for ever for one that was refused, or that died before its worker connected."""
+wait for ever for one that was refused, can never start, or died before its worker connected."""
 
 import os
 import re
+import signal
 import subprocess
 import tempfile
 import time
@@ -12,11 +13,14 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
+from connectofilter.runtime import slurm_answers as answers
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.messages import announce, warn
+from connectofilter.runtime.signals import uninterrupted
 
 NAME = "connectofilter"
 QUEUE_INTERVAL_S = 10.0  # sites ask that squeue is not called more often
+FIRST_LOOK_S = 3.0  # time for the scheduler to give a new job its reason
 LOST_AFTER_S = 15.0  # Dask's nanny restarts a crashed worker well within this
 MIN_ATTEMPTS = 3  # one bad node is no reason to give up
 COMMAND_TIMEOUT_S = 120
@@ -29,6 +33,21 @@ _RIVALS = {
     "-t ": ("-t", "--time", "SBATCH_TIMELIMIT"),
     "-p ": ("-p", "--partition", "SBATCH_PARTITION"),
 }
+# The user's habits for the shell. They filter even jobs that are named, or make sbatch wait.
+_HABITS = "SQUEUE_", "SCANCEL_", "SACCT_", "SINFO_", "SBATCH_ARRAY_INX", "SBATCH_WAIT"
+
+
+def cluster_class() -> Any:
+    """`SLURMCluster`, without the handler that its import sets, which ends Ctrl-C in success."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        from dask_jobqueue import SLURMCluster
+    except SystemExit:  # that handler, within the import
+        raise KeyboardInterrupt from None
+    finally:
+        if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
+    return SLURMCluster
 
 
 def job_settings(threads: int, memory: int, queue: str | None, walltime: str) -> dict[str, Any]:
@@ -102,6 +121,7 @@ def supervise(pool: Any, size: int, queue: str | None) -> Iterator[Callable[[], 
 class _Job:
     id: str
     seen: float | None = None  # when its worker was last connected
+    reason: str = ""  # why it waits, as squeue last said
 
 
 class _Fleet:
@@ -110,19 +130,26 @@ class _Fleet:
     def __init__(self, script: Callable[[str], str], size: int, queue: str | None) -> None:
         self._script, self._size = script, size
         rivals = _rivals(queue)
-        self._environment = {key: text for key, text in os.environ.items() if key not in rivals}
+        self._environment = {
+            key: text
+            for key, text in os.environ.items()
+            if key not in rivals and not key.startswith(_HABITS)
+        }
         self._names = (f"{NAME}-{number}" for number in count())
         self._jobs: dict[str, _Job] = {}
         self._ended: list[str] = []  # by the queue's word alone, so they are cancelled too
         self._failures: list[str] = []  # since a worker last came or went
-        self._asked = time.monotonic()
+        self._next_look = time.monotonic() + min(FIRST_LOOK_S, QUEUE_INTERVAL_S)
+        self._told_of_outage = False
 
     def check(self) -> None:
         """Ask SLURM whether it would take the job."""
         trial = self._run("sbatch", "--test-only", stdin=self._script("trial"))
         if trial.returncode:
-            cause = f"SLURM refuses the job ({' '.join(trial.stderr.split())})"
-            raise InputError("--slurm", cause, "Check --queue, --memory and --walltime.")
+            # Only a real job tells a request that is too large from nodes that are drained.
+            said = self._submit() if answers.NO_SUCH_NODE in trial.stderr else trial.stderr
+            if said is not None:
+                raise answers.refusal(said)
 
     def tend(self, connected: Collection[str]) -> None:
         """Replace the jobs that have ended. Give up once none is left and none will start."""
@@ -133,14 +160,20 @@ class _Fleet:
                     self._failures.clear()
                 job.seen = now
             elif job.seen is not None and now - job.seen > LOST_AFTER_S:  # as at the walltime
-                self._run("scancel", self._jobs.pop(name).id)
+                self._run("scancel", job.id)
+                del self._jobs[name]
                 self._failures.clear()
-        if now - self._asked > QUEUE_INTERVAL_S:
-            self._asked = now
-            self._drop_the_dead()
+        if now >= self._next_look:
+            self._next_look = now + QUEUE_INTERVAL_S
+            self._look_at_the_queue()
+            if not connected:
+                self._require_hope()
         attempts = max(MIN_ATTEMPTS, self._size)
         while len(self._jobs) < self._size and len(self._failures) < attempts:
-            self._submit()
+            if (said := self._submit()) is not None:
+                self._fail(f"sbatch refused a job ({' '.join(said.split())})")
+                if len(self._failures) == attempts and not self._jobs and not connected:
+                    raise answers.refusal(said)
         if not self._jobs and not connected:
             cause = f"no worker could be started; of {len(self._failures)} tries, the last: "
             cure = (
@@ -150,23 +183,27 @@ class _Fleet:
             raise InputError("--slurm", cause + self._failures[-1], cure)
 
     def close(self) -> None:
-        for job_id in [*(job.id for job in self._jobs.values()), *self._ended]:
-            self._run("scancel", job_id)
+        with uninterrupted():
+            ids = [*(job.id for job in self._jobs.values()), *self._ended]
+            if ids and self._run("scancel", *ids).returncode:
+                warn(f"SLURM may not have cancelled the jobs. Run: scancel {' '.join(ids)}")
 
-    def _submit(self) -> None:
+    def _submit(self) -> str | None:
+        """Add a job, or return what sbatch said against it."""
         name = next(self._names)
-        with tempfile.NamedTemporaryFile("w", suffix=".sh") as file:
+        # A job whose number we miss would stay in the queue.
+        with tempfile.NamedTemporaryFile("w", suffix=".sh") as file, uninterrupted():
             file.write(self._script(name))
             file.flush()
             done = self._run("sbatch", file.name)
-        # A site's filter may print lines of its own first; --parsable prints the number alone.
-        match = re.search(r"(?m)(?:batch job |^(?=\d+(?:;|$)))(\d+)", done.stdout)
-        if match and not done.returncode:
+            # A site's filter may print lines of its own first; --parsable prints the number alone.
+            match = re.search(r"(?m)(?:batch job |^(?=\d+(?:;|$)))(\d+)", done.stdout)
+            if done.returncode or not match:
+                return done.stderr or done.stdout
             self._jobs[name] = _Job(match[1])
-        else:
-            self._fail(f"sbatch refused a job ({' '.join((done.stderr or done.stdout).split())})")
+        return None
 
-    def _drop_the_dead(self) -> None:
+    def _look_at_the_queue(self) -> None:
         waiting = {job.id: name for name, job in self._jobs.items() if job.seen is None}
         if not waiting:
             return
@@ -176,12 +213,49 @@ class _Fleet:
             return
         reasons = dict(line.strip().partition(" ")[::2] for line in asked.stdout.splitlines())
         for job_id, name in waiting.items():
-            if job_id not in reasons:
+            if reasons.get(job_id) in (None, answers.FAILED_TO_LAUNCH):
                 del self._jobs[name]
                 self._ended.append(job_id)
                 self._fail(f"job {job_id} ended before its worker connected{self._state(job_id)}")
-            elif reasons[job_id] not in ("", "None"):
-                announce(f"Waiting for SLURM to start a job: {reasons[job_id]}")
+            else:
+                self._jobs[name].reason = reasons[job_id]
+                self._tell(reasons[job_id])
+
+    def _tell(self, reason: str) -> None:
+        if answers.is_out_of_service(reason):
+            if not self._told_of_outage:
+                warn(
+                    f"SLURM's nodes are down, drained or reserved ({reason}). The jobs wait for "
+                    "them; `sinfo -R` says why."
+                )
+            self._told_of_outage = True
+        elif reason not in ("", "None"):
+            announce(f"Waiting for SLURM to start a job: {reason}")
+
+    def _require_hope(self) -> None:
+        """Stop if every job waits for a reason that will not pass."""
+        jobs = list(self._jobs.values())
+        cures = [job.seen is None and answers.cure_for_waiting(job.reason) for job in jobs]
+        if not (jobs and all(cures)):
+            return
+        job, cure, detail = jobs[0], str(cures[0]), ""
+        if job.reason in answers.PARTITION_LIMITS:
+            asked = self._run("squeue", "--noheader", "--format=%P|%l", f"--jobs={job.id}")
+            if asked.returncode:
+                return
+            partitions, _, walltime = asked.stdout.strip().partition("|")
+            limits = self._time_limits(partitions) if walltime else []
+            longest = max(limits, key=answers.seconds, default="")
+            if answers.seconds(walltime) > answers.seconds(longest):
+                detail = f": it asks for {walltime}, and {partitions} allows {longest}"
+                cure = answers.SHORTER
+            elif "," in partitions:  # the reason is of one of them, and another may take the job
+                return
+        raise InputError("--slurm", f"SLURM will never start the job ({job.reason}{detail})", cure)
+
+    def _time_limits(self, partitions: str) -> list[str]:
+        options = "--noheader", "--format=%l", f"--partition={partitions}"
+        return self._run("sinfo", *options).stdout.split()
 
     def _state(self, job_id: str) -> str:
         asked = self._run("sacct", "--noheader", "-X", "-P", "--format=State", f"--jobs={job_id}")
@@ -198,6 +272,7 @@ class _Fleet:
                 input=stdin,
                 capture_output=True,
                 errors="replace",
+                start_new_session=True,  # beyond the reach of the terminal's Ctrl-C
                 env=self._environment,
                 timeout=COMMAND_TIMEOUT_S,
             )

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -457,3 +458,24 @@ def test_a_cohort_survives_a_killed_worker_and_a_bad_subject(root, tmp_path):
     assert [path.name for path in out(root).rglob(".*")] == [".bidsignore"]
     for label in "13":
         assert result_file(root, label, "connectome.csv").read_text() == expected
+
+
+def test_ctrl_c_with_local_workers_leaves_no_work_folder(root):
+    pytest.importorskip("distributed")
+    shutil.rmtree(out(root))
+    words = "bids", root, out(root), "participant", "--only", "filter", "--workers=2", "--threads=2"
+    with subprocess.Popen(
+        [sys.executable, "-m", "connectofilter", *words],
+        stderr=subprocess.PIPE,
+        text=True,
+        process_group=0,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as app:
+        while app.poll() is None and not list(out(root).glob("sub-*/*/dwi/.*.partial/new")):
+            time.sleep(0.01)
+        os.killpg(app.pid, signal.SIGINT)
+        said = app.communicate(timeout=60)[1]
+    assert app.returncode == -signal.SIGINT and said.endswith("Error: stopped by SIGINT.\n")
+    assert "Traceback" not in said
+    left = {path.name for path in out(root).rglob("*")}
+    assert left == {".bidsignore", "dataset_description.json"}

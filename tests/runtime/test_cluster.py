@@ -10,7 +10,6 @@ import psutil
 import pytest
 
 from connectofilter.runtime import cluster
-from connectofilter.runtime import slurm as jobs
 from connectofilter.runtime.cluster import Cluster, run_tasks
 from connectofilter.runtime.errors import InputError
 
@@ -42,43 +41,6 @@ def test_a_task_that_kills_its_worker_fails_alone_and_all_ports_are_local():
     assert addresses == {"127.0.0.1"}
 
 
-@pytest.fixture
-def slurm(tmp_path, monkeypatch):
-    """Stand-ins for SLURM's commands, which run the job script on this machine."""
-    scripts = {
-        "sbatch": f"""if [ "$1" = --test-only ]; then
-                grep -q -- '-p absent' || exit 0
-                echo 'invalid partition' >&2; exit 1
-            fi
-            echo >> {tmp_path}/submitted
-            cp "$1" {tmp_path}/job.sh
-            [ -e {tmp_path}/full ] && echo 'over the limit' >&2 && exit 1
-            setsid bash {tmp_path}/job.sh >/dev/null 2>&1 &
-            touch {tmp_path}/queued-$!
-            echo "Billed to project 0"
-            echo "Submitted batch job $!" """,
-        "scancel": f"""touch {tmp_path}/cancelled
-            [ -e {tmp_path}/queued-$1 ] && kill -- "-$1"; rm -f {tmp_path}/queued-$1""",
-        "squeue": f"""for job in {tmp_path}/queued-*; do
-                if ps -o stat= -p "${{job##*-}}" | grep -qv Z; then echo "${{job##*-}} None"
-                else rm -f "$job"; fi
-            done""",
-        "sacct": "echo NODE_FAIL",
-    }
-    monkeypatch.setattr(jobs, "QUEUE_INTERVAL_S", 0)
-    monkeypatch.setattr(jobs, "LOST_AFTER_S", 0)
-    monkeypatch.setattr(cluster, "TEND_INTERVAL_S", 0.2)
-    for name, text in scripts.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    pytest.importorskip("dask_jobqueue")
-    local = ["--host 127.0.0.1", "--no-dashboard", "--dashboard-address 127.0.0.1:0"]
-    settings = {"scheduler-options": {"host": "127.0.0.1"}, "worker-extra-args": local}
-    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in settings.items()}):
-        yield tmp_path
-
-
 def test_slurm_jobs_ask_for_what_the_flags_say_and_are_cancelled(slurm):
     options = Cluster(slurm=True, workers=1, threads=3, queue="long", walltime="1:30:00")
     outcomes = dict(run_tasks(lambda item, threads: f"{threads} {os.getpid()}", "ab", options))
@@ -88,11 +50,6 @@ def test_slurm_jobs_ask_for_what_the_flags_say_and_are_cancelled(slurm):
     for words in ("-p long", "--cpus-per-task=3", "--mem=16G", "-t 1:30:00", sys.executable):
         assert words in script
     assert (slurm / "cancelled").exists()
-
-
-def test_a_refusal_by_sbatch_is_passed_on(slurm):
-    with pytest.raises(InputError, match=r"SLURM refuses the job \(invalid partition"):
-        list(run_tasks(print, "ab", Cluster(slurm=True, workers=1, queue="absent")))
 
 
 def prologue(line):

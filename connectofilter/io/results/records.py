@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -101,6 +101,23 @@ def job_folder(path: Path) -> Iterator[Path]:
 
 def _work(path: Path) -> Path:
     return path.with_name(f".{path.stem}.partial")
+
+
+def tidy(path: Path, out: Path) -> bool:
+    """Remove what a dead worker left of the job whose record is `path`, but for its checkpoints.
+
+    False if the job is still held, by that worker or by another run.
+    """
+    if _work(path).is_dir():
+        try:
+            with job_folder(path):
+                pass
+        except (InputError, OSError):
+            return False
+        for folder in path.relative_to(out).parents[:-1]:
+            with suppress(OSError):  # it holds something
+                (out / folder).rmdir()
+    return True
 
 
 def unfinished(out: Path) -> list[Path]:

@@ -1,0 +1,36 @@
+"""The signals that stop a run, and the short stretches of work that they must not cut."""
+
+import signal
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+STOPPING = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+
+
+@contextmanager
+def handling(
+    numbers: Collection[int], handler: Callable[[int, FrameType | None], object]
+) -> Iterator[None]:
+    """Handle these signals within the block. Only the main thread has any to handle."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    earlier = {number: signal.signal(number, handler) for number in numbers if in_main_thread}
+    try:
+        yield
+    finally:
+        for number, own in earlier.items():
+            signal.signal(number, own)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off stopping signals to the end of the block."""
+    waiting: list[int] = []
+    numbers = [n for n in STOPPING if signal.getsignal(n) not in (None, signal.SIG_IGN)]
+    try:
+        with handling(numbers, lambda number, frame: waiting.append(number)):
+            yield
+    finally:
+        for number in dict.fromkeys(waiting):
+            signal.raise_signal(number)
