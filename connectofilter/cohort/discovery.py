@@ -39,12 +39,13 @@ def plan_jobs(roots: Sequence[Path], selection: Request) -> Worklist:
         except InputError as error:
             plan.jobs.append(Job(selection.kinds[0], {"sub": label}, problem=str(error)))
             continue
+        # With one T1w, the surfaces lie under its session and serve all the others.
+        meshes = [file for file in files if file.extension == surfaces.MESH]
         if selection.sessions:
             files = [f for f in files if f.entities.get("ses") in (None, *selection.sessions)]
         # Only magnitudes can be fitted or decoded.
         files = [file for file in files if file.entities.get("part", "mag") == "mag"]
         images = [file for file in files if file.extension in IMAGES]
-        meshes = [file for file in files if file.extension == surfaces.MESH]
         files = [file for file in files if file.path.parent.name != "anat"]
         plan.scans.extend(_acquired(files))
         found: list[Job | str] = []

@@ -43,7 +43,8 @@ def find_meshes(runs: Sequence[BidsFile], files: Sequence[BidsFile]) -> list[Pat
         and density in (None, file.entities.get("den"))
     ]
     # Any session's will do: only which vertices are neighbours, and how far, is used.
-    fitting.sort(key=lambda file: (not agree(file.entities, first), LAYERS.index(file.suffix)))
+    own = without(first, "den", "hemi")
+    fitting.sort(key=lambda file: (not agree(file.entities, own), LAYERS.index(file.suffix)))
     sides = sorted({run.entities["hemi"] for run in runs}) if "hemi" in first else "LR"
     found = [[file.path for file in fitting if file.entities.get("hemi") == side] for side in sides]
     return [paths[0] for paths in found] if all(found) else []

@@ -316,3 +316,19 @@ def test_a_name_is_parsed_whole_or_not_at_all(tmp_path_factory, entities):
         assert (file.entities, file.suffix, file.extension) == (entities, "dwi", ".nii.gz")
     elif file:
         assert set("".join(file.entities.values())) <= set("aZ09+")
+
+
+@pytest.mark.parametrize(("with_t1w", "used"), [("1", "1"), ("12", "2"), ("13", "1")])
+def test_choosing_a_session_does_not_change_its_meshes(tmp_path, with_t1w, used):
+    for session in "123":
+        touch(tmp_path, "", f"sub-01_ses-{session}_task-faces", "events.tsv")
+        run = f"sub-01_ses-{session}_task-faces_space-fsLR_den-91k"
+        touch(tmp_path, "derivatives/fmriprep", run, "bold.dtseries.nii")
+    mesh = "sub-01_ses-{}_hemi-{}_space-fsLR_den-32k_midthickness.surf.gii"
+    for session in with_t1w:
+        (folder := tmp_path / f"derivatives/fmriprep/sub-01/ses-{session}/anat").mkdir()
+        for side in "LR":
+            (folder / mesh.format(session, side)).touch()
+    [job] = jobs(tmp_path, sessions=["2"]).values()
+    assert names(job, "mesh") == [mesh.format(used, side) for side in "LR"]
+    assert job == jobs(tmp_path)[job.name]
