@@ -1,11 +1,13 @@
 import hashlib
 import json
+import os
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from connectofilter.io.results import records
 from connectofilter.io.results.summary import (
     FORMAT_VERSION,
     file_hash,
@@ -38,6 +40,31 @@ def test_a_changed_file_is_hashed_again(tmp_path):
     for content in b"first", b"other":
         (tmp_path / "input").write_bytes(content)
         assert file_hash(tmp_path / "input") == hashlib.sha256(content).hexdigest()
+
+
+@pytest.mark.parametrize(
+    ("files", "named"),
+    [
+        ("a.mih b.dat c.dat", "a.mih"),
+        ("a.hdr a.img", "a.hdr"),
+        ("a.hdr a.img a.mat", "a.img"),
+        ("a.1.hdr.gz a.1.img.gz", "a.1.img.gz"),
+        ("a+tlrc.HEAD a+tlrc.BRIK.gz", "a+tlrc.HEAD"),
+    ],
+)
+def test_an_image_in_several_files_changes_with_each_of_them(files, named, tmp_path):
+    paths, image = [tmp_path / name for name in files.split()], tmp_path / named
+    for path in *paths, tmp_path / "a.nii":
+        path.write_text(f"mrtrix image\nfile: b.dat\nfile: c.dat 4\n# {path.name} old")
+        os.utime(path, (0, 0))
+    lines = "".join(hashlib.sha256(path.read_bytes()).hexdigest() + "\n" for path in paths)
+    assert file_hash(image) == hashlib.sha256(lines.encode()).hexdigest()
+    for day, path in enumerate(paths, 1):
+        stamps = records.stamp_inputs({"mask": [image]})["mask"]
+        assert records.unchanged([image], stamps)
+        path.write_text(path.read_text().replace("old", "new"))
+        os.utime(path, (0, 86400 * day))
+        assert not records.unchanged([image], stamps)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

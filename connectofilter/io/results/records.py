@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from connectofilter.io.files import existing_file, reading
+from connectofilter.io.results.parts import parts_of
 from connectofilter.io.results.staging import RESUME, publish, work_folder
 from connectofilter.io.results.summary import file_hash, plain
 from connectofilter.runtime.errors import InputError
@@ -49,9 +50,13 @@ def stamp_inputs(inputs: Inputs) -> Stamps:
 
 def _stamp(path: Path) -> dict[str, Any]:
     with reading(path):
-        stat = existing_file(path).stat()
-    known = {"path": str(path), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
-    return known | {"sha256": file_hash(path)}
+        size, modified = _size_and_time(existing_file(path))
+    return {"path": str(path), "bytes": size, "modified_ns": modified, "sha256": file_hash(path)}
+
+
+def _size_and_time(path: Path) -> tuple[int, int]:
+    stats = [part.stat() for part in parts_of(path)]
+    return sum(stat.st_size for stat in stats), max(stat.st_mtime_ns for stat in stats)
 
 
 def is_current(path: Path, settings: Mapping[str, Any], inputs: Inputs) -> bool:
@@ -77,11 +82,11 @@ def changed_inputs(record: Record) -> list[Path]:
 def unchanged(paths: Sequence[Path], stamps: list[dict[str, Any]]) -> bool:
     try:
         for path, stamp in zip(paths, stamps, strict=True):
-            stat = path.stat()
-            if stat.st_size != stamp["bytes"]:
+            size, modified = _size_and_time(path)
+            if size != stamp["bytes"]:
                 return False
             # Only a file that was touched, copied or moved has to be read.
-            untouched = (str(path), stat.st_mtime_ns) == (stamp["path"], stamp["modified_ns"])
+            untouched = (str(path), modified) == (stamp["path"], stamp["modified_ns"])
             if not untouched and file_hash(path) != stamp["sha256"]:
                 return False
     except (OSError, ValueError, LookupError):

@@ -18,6 +18,7 @@ import numpy as np
 
 from connectofilter import __version__
 from connectofilter.io.files import PathLike, is_path, reading
+from connectofilter.io.results.parts import parts_of
 from connectofilter.io.text import read_text
 from connectofilter.runtime.errors import InputError
 
@@ -92,15 +93,24 @@ def start_hashing(*sources: Any) -> None:
 
 
 def file_hash(source: PathLike) -> str:
-    """SHA-256 of a file, or of the names and hashes of a folder's files."""
+    """SHA-256 of a file; of the hashes of an image's header and data files, one a line; or of the
+    names and hashes of a folder's files."""
     path = Path(source)
     with reading(path):
         if path.is_dir():
             files = sorted(file for file in path.rglob("*") if file.is_file())
-            lines = (f"{file_hash(file)}  {file.relative_to(path)}\n" for file in files)
+            lines = (f"{_own_hash(file)}  {file.relative_to(path)}\n" for file in files)
             return hashlib.sha256(os.fsencode("".join(lines))).hexdigest()
         if not path.is_file():
             raise InputError(path, "no such file", "Check the path.")
+        hashes = [_own_hash(part) for part in parts_of(path)]
+    if len(hashes) == 1:
+        return hashes[0]
+    return hashlib.sha256("".join(f"{text}\n" for text in hashes).encode()).hexdigest()
+
+
+def _own_hash(path: Path) -> str:
+    with reading(path):
         stat = path.stat()
         with _hashing:
             return _hash(path.resolve(), stat.st_ino, stat.st_size, stat.st_ctime_ns)
