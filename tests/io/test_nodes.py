@@ -82,6 +82,30 @@ def test_look_up_tables(head, row, tmp_path):
     assert list(read_lut(saved(tmp_path, text)).items()) == list(NAMES.items())
 
 
+@pytest.mark.parametrize(
+    ("head", "row", "last"),
+    [
+        ("", "FAG\t{1}\t{0}", "Total\t\t1054"),
+        ("", "FAG {1} {0}", "TOTAL 1054"),
+        ("", "FAG,{1},{0}", '"Grand Total",,1054\n,,'),
+        ("", "{0} {1} 2{0}", "Total 21444"),
+        ("Name;ID\n", "{1};{0}", "Sum:;1054"),
+        ("index\tname\tvolume\n", "{}\t{}\t1.5", "Total\t\t4.5"),
+    ],
+)
+def test_a_row_of_totals_is_no_region(head, row, last, tmp_path):
+    text = head + "".join(row.format(*entry) + "\n" for entry in NAMES.items()) + last
+    assert read_lut(saved(tmp_path, text)) == NAMES
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [("1 a\n2 Total", "Total"), ("A a 1\nSUM Supramammillary 2", "Supramammillary")],
+)
+def test_a_region_may_be_named_like_a_total(text, name, tmp_path):
+    assert read_lut(saved(tmp_path, text)) == {1: "a", 2: name}
+
+
 def test_names_with_spaces_and_merged_regions(tmp_path):
     assert read_lut(saved(tmp_path, "1\tleft insula\n2 a\n2 b")) == {1: "left insula", 2: "a+b"}
 

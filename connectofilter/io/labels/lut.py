@@ -18,6 +18,9 @@ NAME_COLUMNS = "name", "label", "region", "label_name", "region_name", "roi", "a
 _LABEL_COLUMNS = "index", "label", "id", "label_id", "value", "node", "region", "roi"
 _LABEL_WORDS = {*_LABEL_COLUMNS, "idx", "key", "no", "number", "code"}
 _COMMENT = r"(?m)^[ \t]*#(?![\da-fA-F]{6}[\t,;]|[A-Z/0]+[!?]).*"  # not a colour, nor #REF!
+_TOTAL = r"(?i:(?:grand |sub-?)?totals?|sum):?"
+# A spreadsheet's row of sums: that word first, and then nothing but numbers.
+_TOTALS_ROW = rf"[\s,;|\"]*{_TOTAL}(?:[\s,;|\"][\s,;|\"\d.eE+-]*)?"
 _ONE_A_LINE = "Give a whole number and a name on each line."
 
 
@@ -37,6 +40,7 @@ def read_lut(source: Any, present: Collection[int] = ()) -> dict[int, str]:
         entries = [Entry("", str(label), str(text)) for label, text in source.items()]
     else:
         entries = _table_entries(read_table(source, what="look-up table"))
+    entries = [entry for entry in entries if not re.fullmatch(_TOTAL, entry.label)]
     wanted, codes = set(present), [to_label(entry.code) for entry in entries]
     if wanted and wanted <= set(codes) and not wanted & {to_label(e.label) for e in entries}:
         info(f"{name}: the atlas holds the codes of its last column, so those are the labels.")
@@ -95,6 +99,10 @@ def _text_entries(text: str, name: str) -> list[Entry]:
     lines = [(n, line) for n, line in lines if line.strip('",;| \t')]
     if entries := _workbench_entries(lines):
         return entries
+    if len(lines) > 1 and re.fullmatch(_TOTALS_ROW, lines[-1][1]):
+        number, _ = lines.pop()
+        info(f"{name}: line {number} holds totals, and is no region.")
+        text = "\n".join(text.split("\n")[: number - 1])
     head = takewhile(lambda line: not re.search(r"(^|[\s,;|\"])\d+([\s,;|\".]|$)", line[1]), lines)
     words = {word for _, line in list(head)[:10] for word in _words(line)}
     if words & _LABEL_WORDS and words & set(NAME_COLUMNS):
@@ -102,7 +110,7 @@ def _text_entries(text: str, name: str) -> list[Entry]:
         if label_column(table):
             return _table_entries(table)
     body = [line for _, line in lines[len(lines) // 2 :]]  # surely below any title
-    parted = r"^[ \"]*\d[\d.eE+ ]*[ \"]*[,;|]|[^\d\s] *[,;|][ \"]*\d+[ \",;|]*$"
+    parted = r"^[ \"]*\d[\d.eE+ ]*[ \"]*[,;|]|([^\d\s]|[^\W\d]\d+) *[,;|][ \"]*\d+[ \",;|]*$"
     tabbed = r"[^\t]+(\t[^\t]+){2,}"
     if _mostly(bool(re.search(parted, line)) for line in body):
         return _bare_entries(split_rows(text, name), whole_names=True)
