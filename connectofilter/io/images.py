@@ -16,6 +16,7 @@ from nibabel.arrayproxy import ArrayProxy
 from connectofilter.io import files
 from connectofilter.io.files import PathLike
 from connectofilter.io.grids import Grid, resample
+from connectofilter.io.labels.on_surface import refuse_surface
 from connectofilter.io.mrtrix import read_mif
 from connectofilter.runtime import limits
 from connectofilter.runtime.errors import InputError
@@ -74,10 +75,15 @@ class Atlas:
 
 def read_image(source: Any) -> Image:
     """Check an image's header against its file. The voxels are read when they are asked for."""
+    return _read_image(source, atlas=False)
+
+
+def _read_image(source: Any, atlas: bool) -> Image:
     if isinstance(source, Image):
         return source
     name = files.name_of(source, "image")
     if not files.is_path(source):
+        refuse_surface(source, name, atlas=atlas)
         if not isinstance(source, nib.spatialimages.SpatialImage):
             cause = f"a {type(source).__name__} is not an image"
             raise InputError(name, cause, "Give a path or a nibabel image.")
@@ -96,7 +102,11 @@ def read_image(source: Any) -> Image:
             mif.time_step,
             gradients=mif.gradients,
         )
+    refuse_surface(path, name, atlas=atlas)
     loaded = _load(path)
+    refuse_surface(loaded, name, atlas=atlas)
+    if not isinstance(loaded, nib.spatialimages.SpatialImage):
+        raise InputError(path, "this file holds no voxel grid", _FORMATS)
     image = _from_nibabel(loaded, name, path)
     _check_orientation(loaded.header, name)
     return image
@@ -113,8 +123,6 @@ def _load(path: Path) -> Any:
         raise InputError(path, cause, _FORMATS) from error
     finally:
         log.disabled = was_disabled
-    if not isinstance(image, nib.spatialimages.SpatialImage):
-        raise InputError(path, "this file holds no voxel grid", _FORMATS)
     return image
 
 
@@ -239,7 +247,7 @@ def read_atlas(source: Any, grid: Grid | None = None) -> Atlas:
     if isinstance(source, Atlas):
         labels = source.labels
         source = Image(source.name, source.grid, 1, lambda _: labels)
-    image, values = _single_volume(source, "an atlas", grid)
+    image, values = _single_volume(_read_image(source, atlas=True), "an atlas", grid)
     found = np.unique(values[values != 0]).astype(np.float64)
     found = found[~np.isnan(found)]
     bad = found[(found < -_LABEL_TOLERANCE) | (found > limits.MAX_LABEL)]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from nibabel.gifti import GiftiDataArray
 from scipy.spatial.transform import Rotation
 
 from connectofilter.io.grids import Grid
@@ -241,3 +242,41 @@ def test_mih_in_two_files_whose_voxels_look_like_gzip(tmp_path):
     (tmp_path / "b.dat").write_bytes(b"pad" + data[48:])
     whole, parted = (read_image(tmp_path / name).volume(0) for name in ("a.mif", "a.mih"))
     np.testing.assert_array_equal(parted, whole)
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("lh.aparc.annot", "mri_aparc2aseg"),
+        ("lh.aparc.mgz", "mri_surf2vol"),
+        ("L.label.gii", "-label-to-volume-mapping"),
+        ("parcels.dlabel.nii", "-cifti-separate FILE COLUMN -label"),
+        ("parcels.dlabel.nii.gz", "-cifti-separate"),
+        ("renamed.nii", "-cifti-separate"),
+    ],
+)
+def test_a_parcellation_of_the_surface_is_named_as_one(name, command, tmp_path):
+    labels, path = np.arange(642, dtype=np.int32) % 2, tmp_path / name
+    if name.endswith(".annot"):
+        nib.freesurfer.write_annot(path, labels, np.array([[9, 9, 9, 0], [1, 2, 3, 0]]), ["a", "b"])
+        sources = [path]
+    elif ".nii" in name:
+        vertices = nib.cifti2.BrainModelAxis.from_mask(np.ones(642), "CortexLeft")
+        image = nib.Cifti2Image(labels[None], (nib.cifti2.ScalarAxis(["parcels"]), vertices))
+        content = image.to_bytes()
+        path.write_bytes(gzip.compress(content) if name.endswith(".gz") else content)
+        sources = [path, image]
+    else:
+        overlay = nib.MGHImage(labels.reshape(-1, 1, 1), np.eye(4))
+        image = overlay if "mgz" in name else nib.GiftiImage(darrays=[GiftiDataArray(labels)])
+        nib.save(image, path)
+        sources = [path, image]
+    for source in sources:
+        with pytest.raises(InputError, match=f"parcellation lies on a surface.*{command}"):
+            read_atlas(source)
+
+
+def test_so_is_a_map_of_the_surface():
+    thickness = nib.GiftiImage(darrays=[GiftiDataArray(np.ones(9, np.float32))])
+    with pytest.raises(InputError, match=r"data lie on a surface.*-metric-to-volume-mapping"):
+        read_image(thickness)
