@@ -1,4 +1,4 @@
-""".tt.gz files that SciPy writes and reads as MATLAB 4 matrices."""
+"""DSI Studio's .tt.gz, which SciPy writes and reads as MATLAB 4 matrices, and its .trk."""
 
 import gzip
 import io
@@ -83,3 +83,43 @@ def test_every_truncation_is_refused_on_opening(tmp_path):
         (tmp_path / "cut.tt.gz").write_bytes(data[:size])
         with pytest.raises(InputError, match=r"cut\.tt\.gz"):
             open_tractogram(tmp_path / "cut.tt.gz")
+
+
+def save_trk(folder, matrix=LPS, name=b"", colour=0xFF0000, pad=b"LPS", flags=bytes(6)):
+    header = struct.pack("<6s3h3f416x", b"TRACK", *SHAPE, 2, 1.5, 3)
+    header += struct.pack("<16f440sI4s4s", *np.ravel(matrix), name, colour, b"LPS", pad)
+    header += struct.pack("<6f2x6s3i", 1, 0, 0, 0, 1, 0, flags, len(LINES), 2, 1000)
+    points = (np.float32(line / 32 * [2, 1.5, 3]) for line in LINES)
+    records = (struct.pack("<i", len(line)) + line.tobytes() for line in points)
+    (folder / "a.trk").write_bytes(header + b"".join(records))
+    return folder / "a.trk"
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        {},
+        {"name": b"c9A99193Fb803F", "colour": 0},
+        {"matrix": STAND_IN, "colour": 0},
+        {"matrix": np.eye(4)},
+        {"matrix": np.zeros((4, 4))},
+    ],
+)
+def test_its_trk_and_a_copy_of_that_lie_where_its_tt_does(header, tmp_path):
+    scan = nib.Nifti1Image(np.ones(SHAPE, "u1"), LPS).as_reoriented([[2, -1], [0, -1], [1, 1]])
+    tractogram = open_tractogram(save_trk(tmp_path, **header), scan if "matrix" in header else None)
+    assert_lines(tractogram)
+    tractogram.write_subset(tmp_path / "b.trk.gz", np.arange(5) > 1)
+    with collect_warnings() as notes:
+        assert_lines(tmp_path / "b.trk.gz", LINES[2:])
+    assert notes == []
+
+
+@pytest.mark.parametrize(
+    ("header", "in_doubt"),
+    [({"pad": b""}, False), ({"flags": b"\0\1"}, False), ({"colour": 0}, True)],
+)
+def test_the_trk_of_another_program_counts_from_the_corner(header, in_doubt, tmp_path):
+    with collect_warnings() as notes:
+        assert_lines(save_trk(tmp_path, **header), [line - 16 for line in LINES])
+    assert ["half a voxel" in note for note in notes] == [True] * in_doubt

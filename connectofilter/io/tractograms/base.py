@@ -31,6 +31,7 @@ class Tractogram(ABC):
     name: str
     extension: str  # of a copy in the same format, such as ".tck.gz"
     count_hint: int | None  # the header's claim, until one pass has counted
+    dialect = ""  # the program whose own reading of the format is followed
 
     @abstractmethod
     def _chunks(self, max_points: int) -> Iterator[Chunk]: ...

@@ -1,5 +1,6 @@
 """Placing streamlines whose file does not say where they lie, by a reference image."""
 
+import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
 
@@ -48,6 +49,36 @@ def reference_wins(stored: Grid, sizes_mm: np.ndarray, image: Image | None, name
 
 def _middle(grid: Grid) -> np.ndarray:
     return apply_affine(grid.affine, (np.array(grid.shape) - 1) / 2)
+
+
+def dsi_studio_affine(
+    matrix: np.ndarray, shape: np.ndarray, sizes_mm: np.ndarray, image: Image | None, name: str
+) -> np.ndarray:
+    """From DSI Studio's voxels to the world: the file's `matrix`, or else the reference's."""
+    if matrix.size == 16 and np.isfinite(matrix).all():
+        stored = Grid(tuple(shape), matrix.reshape(4, 4))
+        # Old releases leave zeros or the identity there.
+        if np.linalg.det(stored.affine[:3, :3]) and not np.allclose(stored.affine, np.eye(4)):
+            if image is None and lacks_origin(stored):
+                found = "its voxel-to-world matrix seems to lack the scan's origin"
+                warn(f"{name}: {found}. {NEEDS_REFERENCE}")
+            if not reference_wins(stored, sizes_mm, image, name):
+                return stored.affine
+    if image is None:
+        raise InputError(name, "it has no voxel-to-world matrix", NEEDS_REFERENCE)
+    grid = _as_lps(image.grid)
+    if grid.shape != tuple(shape) or not same_voxels(shape, sizes_mm, grid):
+        raise not_tracked_on(image, name, shape, sizes_mm)
+    return grid.affine
+
+
+def _as_lps(grid: Grid) -> Grid:
+    """The same voxels in the order in which DSI Studio holds every image."""
+    turn = nib.orientations.ornt_transform(
+        nib.io_orientation(grid.affine), nib.orientations.axcodes2ornt("LPS")
+    )
+    shape = tuple(grid.shape[axis] for axis in np.argsort(turn[:, 0]))
+    return Grid(shape, grid.affine @ nib.orientations.inv_ornt_aff(turn, grid.shape))
 
 
 def warn_unused(image: Image | None, name: str) -> None:

@@ -15,10 +15,11 @@ from connectofilter.io.tractograms import placing
 from connectofilter.io.tractograms.base import CHUNK_POINTS, Chunk, Tractogram, select_rows
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.limits import MAX_POINTS
-from connectofilter.runtime.messages import warn
+from connectofilter.runtime.messages import info, warn
 
 MAGIC = b"TRACK"
 HEADER_BYTES = 1000
+_DSI_STUDIO_ORANGE = 0xFFA03C  # its default colour of a tract
 
 
 class Trk(Tractogram):
@@ -32,9 +33,14 @@ class Trk(Tractogram):
         self.count_hint = int(header["nb_streamlines"][0]) or None  # 0 means not counted
         if self._per_point < 3 or self._per_streamline < 0 or (self.count_hint or 0) < 0:
             raise InputError(path, "the header holds a negative count", COPY_AGAIN)
-        if _needs_reference(header, reference, self.name):
+        if _is_dsi_studio(header, self.name):
+            self.dialect = "DSI Studio"
+            _place_as_dsi_studio(header, reference, self.name)
+        elif _needs_reference(header, reference, self.name):
             _adopt_reference(header, reference, path)
         self._to_world = _to_world(header, path)
+        if self.dialect:  # it counts from the centre of the first voxel, TrackVis from its corner
+            self._to_world[:3, 3] += self._to_world[:3, :3] @ header["voxel_sizes"][0] / 2
         if self.extension == ".trk":  # find a truncation now, not after long work
             self._counted(sum(len(lengths) for _, lengths in self._blocks(CHUNK_POINTS)))
 
@@ -109,6 +115,36 @@ def _read_header(path: Path) -> np.ndarray:
         if raw.tobytes().startswith(MAGIC) and header["hdr_size"][0] == HEADER_BYTES:
             return header
     raise InputError(path, "the file has no TrackVis header", COPY_AGAIN)
+
+
+def _is_dsi_studio(header: np.ndarray, name: str) -> bool:
+    """No field names the writer. DSI Studio's are fixed, and it uses the reserved bytes."""
+    fields = header[0]
+    fixed = fields["voxel_order"] == fields["pad2"] == b"LPS"
+    fixed &= fields["image_orientation_patient"].tolist() == [1, 0, 0, 0, 1, 0]
+    flags = (key for key in header_2_dtype.names or () if key.startswith(("invert", "swap")))
+    if not fixed or any(fields[key] for key in flags):
+        return False
+    stored = Grid(fields["dimensions"], fields["voxel_to_rasmm"])
+    stand_in = (stored.affine.diagonal()[:2] < 0).all() and placing.lacks_origin(stored)
+    if fields["reserved"] or stand_in:
+        info(f"{name} has DSI Studio's header, so its coordinates count from voxel centres.")
+        return True
+    # Diffusion Toolkit may write the very same fields.
+    warn(
+        f"{name} is read as TrackVis defines it, but its header could be of an old DSI Studio, "
+        "whose streamlines would lie half a voxel off. If so, save them there as .tt.gz."
+    )
+    return False
+
+
+def _place_as_dsi_studio(header: np.ndarray, image: Image | None, name: str) -> None:
+    keys = "voxel_to_rasmm", "dimensions", "voxel_sizes"
+    matrix, shape, sizes_mm = (header[key][0] for key in keys)
+    header["voxel_to_rasmm"] = placing.dsi_studio_affine(matrix, shape, sizes_mm, image, name)
+    header["version"] = 2
+    if not header["reserved"][0]:  # so that a copy is still known once its matrix has an origin
+        header["reserved"] = bytes(440) + _DSI_STUDIO_ORANGE.to_bytes(4, "little")
 
 
 def _needs_reference(header: np.ndarray, image: Image | None, name: str) -> bool:

@@ -15,13 +15,11 @@ import numpy as np
 
 from connectofilter.io import files
 from connectofilter.io.files import PathLike
-from connectofilter.io.grids import Grid
 from connectofilter.io.images import Image
 from connectofilter.io.tractograms import placing
 from connectofilter.io.tractograms.base import Chunk, Tractogram, batches, select_rows
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.limits import require_memory
-from connectofilter.runtime.messages import warn
 
 _HEAD = struct.Struct("<5i")  # type, rows, columns, whether complex, length of the name
 _TYPES = "<f8", "<f4", "<i4", "<i2", "<u2", "u1"  # by the tens of the type; its units mark text
@@ -107,21 +105,7 @@ class Tt(Tractogram):
         if not (np.isfinite([shape, sizes_mm]).all() and min(*shape, *sizes_mm) > 0):
             raise self._damaged("its grid is not valid")
         matrix = fields.get("trans_to_mni", np.empty(0))  # row by row, whatever the space
-        if matrix.size == 16 and np.isfinite(matrix).all():
-            stored = Grid(tuple(shape), matrix.reshape(4, 4))
-            # Old releases leave zeros or the identity there.
-            if np.linalg.det(stored.affine[:3, :3]) and not np.allclose(stored.affine, np.eye(4)):
-                if image is None and placing.lacks_origin(stored):
-                    found = "its voxel-to-world matrix seems to lack the scan's origin"
-                    warn(f"{self.name}: {found}. {placing.NEEDS_REFERENCE}")
-                if not placing.reference_wins(stored, sizes_mm, image, self.name):
-                    return stored.affine
-        if image is None:
-            raise InputError(self.name, "it has no voxel-to-world matrix", placing.NEEDS_REFERENCE)
-        grid = _as_lps(image.grid)
-        if grid.shape != tuple(shape) or not placing.same_voxels(shape, sizes_mm, grid):
-            raise placing.not_tracked_on(image, self.name, shape, sizes_mm)
-        return grid.affine
+        return placing.dsi_studio_affine(matrix, shape, sizes_mm, image, self.name)
 
     def _chunks(self, max_points: int) -> Iterator[Chunk]:
         for matrix in (matrix for matrix in self._matrices() if matrix.holds_streamlines):
@@ -154,15 +138,6 @@ class Tt(Tractogram):
 
 def _block(number: int, data: np.ndarray) -> _MatlabMatrix:
     return _MatlabMatrix(f"track{number or ''}", 10 * _TYPES.index("u1"), len(data), data)
-
-
-def _as_lps(grid: Grid) -> Grid:
-    """The same voxels in the order in which DSI Studio holds every image."""
-    turn = nib.orientations.ornt_transform(
-        nib.io_orientation(grid.affine), nib.orientations.axcodes2ornt("LPS")
-    )
-    shape = tuple(grid.shape[axis] for axis in np.argsort(turn[:, 0]))
-    return Grid(shape, grid.affine @ nib.orientations.inv_ornt_aff(turn, grid.shape))
 
 
 def _unpack(data: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
