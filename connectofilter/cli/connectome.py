@@ -13,8 +13,9 @@ from connectofilter.cli.options import PATH
 @click.option(
     "--weights",
     type=PATH,
-    metavar="FILE",
-    help="One for each streamline, to sum instead of counting, or to weigh --mean.",
+    metavar="FILE|NAME",
+    help="One for each streamline, to sum instead of counting, or to weigh --mean: a file, or "
+    "their name in a .trx or .trk, such as weight.",
 )
 @options.lut
 @click.option(

@@ -14,14 +14,18 @@ _CELLS_AT_ONCE = 1 << 16
 
 def read_weights(source: Any, count: int | None = None) -> np.ndarray:
     """One finite, non-negative float64 a streamline; `count` of them, if that is given."""
-    name = name_of(source, "weights")
     weights = read_numbers(source, "weights", vector=True, may_be_empty=True)
+    checked_weights(weights, name_of(source, "weights"))
+    if count is not None:
+        require_weight_count(source, len(weights), count)
+    return weights
+
+
+def checked_weights(weights: np.ndarray, name: str) -> np.ndarray:
     bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
     if bad.size:
         cause = f"weight {bad[0] + 1:,} is {weights[bad[0]]:g}"
         raise InputError(name, cause, "Weights must be finite and not negative.")
-    if count is not None:
-        require_weight_count(source, len(weights), count)
     return weights
 
 

@@ -17,8 +17,9 @@ from connectofilter.io.nodes import Nodes, read_nodes, write_nodes
 from connectofilter.io.results.staging import staged_file
 from connectofilter.io.tables import write_table
 from connectofilter.io.tractograms.opening import Chunk, Tractogram, open_tractogram
+from connectofilter.io.tractograms.weighting import streamline_weights
 from connectofilter.io.tractograms.writing import writable_format, write_tractogram
-from connectofilter.io.weights import read_weights, require_weight_count, write_matrix
+from connectofilter.io.weights import require_weight_count, write_matrix
 from connectofilter.runtime import compiled
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.limits import require_memory
@@ -98,9 +99,9 @@ def connectome(
         Region labels, in the same space.
     out : path, optional
         Where to write the matrix.
-    weights : path or array, optional
-        One for each streamline, to sum in place of counting. They also weigh `mean` and
-        `exemplars`.
+    weights : path, array or str, optional
+        One for each streamline, to sum in place of counting; or the name under which the
+        tractogram carries them, such as "weight". They also weigh `mean` and `exemplars`.
     lut : path, optional
         A look-up table that fixes the rows and their names.
     radius : float, optional
@@ -162,7 +163,7 @@ def connectome(
         stack.enter_context(compiled.threads(threads))
         streamlines, regions = open_tractogram(tractogram, reference), read_atlas(atlas)
         rows = read_nodes(regions, lut)
-        shares = None if weights is None else read_weights(weights)
+        shares = streamline_weights(streamlines, weights)
         sampler = None if image is None else _sampler(image)
         size = (16 + 32 * (mean is not None) + 4 * (exemplars is not None)) * len(rows) ** 2
         what = f"a connectome of {len(rows):,} regions"

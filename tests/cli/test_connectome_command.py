@@ -4,6 +4,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from dipy.io.stateful_tractogram import Space, StatefulTractogram
+from dipy.io.streamline import save_tractogram
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 from scipy.stats import pearsonr
@@ -207,3 +209,40 @@ def test_evaluate_prints_undefined_scores_as_such(files):
 def test_evaluate_refusals(matrix, message):
     with pytest.raises(InputError, match=message):
         evaluate(matrix, square(TRUTH))
+
+
+@pytest.fixture(params=["a.trk", "a.trx"])
+def carrier(request, files):
+    """Three streamlines between two regions, with data that dipy attached."""
+    two_regions().to_filename("atlas.nii.gz")
+    data = {"weight": [0.5, 2, 8], "sift2": [1, 3, 9], "z": [1, -1, 0], "rgb": np.ones((3, 3))}
+    data = {name: np.float32(values).reshape(3, -1) for name, values in data.items()}
+    lines = [along_x(0, 20), along_x(20, 0), along_x(0, 10)]
+    tracks = StatefulTractogram(lines, two_regions(), Space.RASMM, data_per_streamline=data)
+    save_tractogram(tracks, request.param)
+    write_streamlines("a.tck", lines)
+    return request.param
+
+
+def test_weights_that_a_tractogram_carries(carrier):
+    def total(tracks, *words):
+        done = cli("connectome", tracks, "atlas.nii.gz", "-o", "c.csv", "--force", *words)
+        assert done.exit_code == 0, done.stderr
+        return np.loadtxt("c.csv", delimiter=",")[0, 1]
+
+    assert [total(carrier, "--weights", name) for name in ("weight", "sift2")] == [2.5, 4]
+    assert [total(tracks, "--weights", carrier) for tracks in (carrier, "a.tck")] == [2.5, 2.5]
+    assert total(carrier) == 2
+    write_weights("sift2", np.array([10.0, 20, 40]))
+    assert total(carrier, "--weights", "sift2") == 30
+
+
+def test_attached_data_that_are_no_weights_are_refused(carrier):
+    for tracks, name, message in [
+        (carrier, "wieght", r"no such file, and a\.tr. carries no .* It carries: .*sift2"),
+        (carrier, "rgb", "3 numbers for each streamline"),
+        (carrier, "z", r"the z in a\.tr.: weight 2 is -1"),
+        ("a.tck", "weight", "Give a file"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            connectome(tracks, "atlas.nii.gz", weights=name)

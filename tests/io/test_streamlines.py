@@ -1,5 +1,6 @@
 import gzip
 import json
+import struct
 import zipfile
 
 import nibabel as nib
@@ -105,10 +106,60 @@ def test_formats_read_and_copy(extension, samples, tmp_path):
         assert theirs.data_per_streamline["rank"].ravel().tolist() == [0, 2, 4]
 
 
+def per_streamline(path):
+    """As trx-python or nibabel reads it."""
+    file = trx_file_memmap.load(str(path)) if path.suffix == ".trx" else nib.streamlines.load(path)
+    theirs = getattr(file, "tractogram", file)
+    assert_same(theirs.streamlines, LINES[::2])
+    return {name: values.tolist() for name, values in theirs.data_per_streamline.items()}
+
+
+@pytest.mark.parametrize("extension", [".trk", ".trk.gz", ".trx", "in memory"])
+def test_a_copy_carries_the_weights_and_keeps_earlier_ones(extension, samples, tmp_path):
+    tractogram = open_tractogram(samples.get(extension) or stateful())
+    first, second = (tmp_path / f"{name}{tractogram.extension}" for name in "bc")
+    tractogram.write_subset(first, KEEP, np.array([0.5, 0, 0.25, 0, 8]))
+    earlier, ranks = [[0.5], [0.25], [8]], [[0], [2], [4]]
+    assert per_streamline(first) == {"rank": ranks, "weight": earlier}
+    with collect_warnings() as notes:
+        open_tractogram(first).write_subset(second, [True] * 3, np.array([1, 2, 3]))
+    assert per_streamline(second) == {"rank": ranks, "weight_1": earlier, "weight": [[1], [2], [3]]}
+    assert "weight_1" in notes[0]
+    assert open_tractogram(second).attached("weight_1").tolist() == earlier
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    ("names", "columns"),
+    [([], 0), ([b"stale"], 0), ([], 2), ([b"rgb\x003", b"", b"a"], 5), (list("abcdefghij"), 10)],
+)
+def test_a_weight_joins_any_properties_of_a_trk(names, columns, order, samples, tmp_path):
+    dtype = nib.streamlines.trk.header_2_dtype
+    header = np.fromfile(samples[".trk"], dtype, 1)
+    header["nb_scalars_per_point"], header["nb_properties_per_streamline"] = 0, columns
+    header["property_name"] = [*names, *[b""] * (10 - len(names))]
+    to_stored = nib.streamlines.trk.get_affine_rasmm_to_trackvis(header[0])
+    content = header.astype(dtype.newbyteorder(order)).tobytes()
+    for index, line in enumerate(LINES):
+        numbers = np.append(nib.affines.apply_affine(to_stored, line), index + np.arange(columns))
+        content += struct.pack(f"{order}i{len(numbers)}f", len(line), *numbers)
+    (tmp_path / "a.trk").write_bytes(content)
+    before = nib.streamlines.load(tmp_path / "a.trk").tractogram.data_per_streamline
+    expected = {name: values[KEEP].tolist() for name, values in before.items()}
+    with collect_warnings() as notes:
+        open_tractogram(tmp_path / "a.trk").write_subset(tmp_path / "b.trk", KEEP, np.arange(5) / 4)
+    expected |= {"weight": [[0], [0.5], [1]]} if columns < 10 else {}
+    assert per_streamline(tmp_path / "b.trk") == expected and len(notes) == (columns == 10)
+    copy = open_tractogram(tmp_path / "b.trk")
+    assert {name: copy.attached(name).tolist() for name in copy.attached_names} == expected
+
+
 @pytest.mark.parametrize("extension", FORMATS)
 def test_a_copy_of_nothing_is_a_valid_file(extension, samples, tmp_path):
-    open_tractogram(samples[extension]).write_subset(tmp_path / f"b{extension}", ~np.ones(5, bool))
-    assert load(tmp_path / f"b{extension}") == []
+    for weights in None, np.zeros(5):
+        copy = tmp_path / f"b{extension}"
+        open_tractogram(samples[extension]).write_subset(copy, ~np.ones(5, bool), weights)
+        assert load(copy) == []
 
 
 @pytest.mark.parametrize("extension", FORMATS)

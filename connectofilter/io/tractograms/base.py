@@ -13,6 +13,7 @@ from connectofilter.runtime.limits import MAX_POINTS, MAX_STREAMLINES, require_w
 from connectofilter.runtime.messages import warn
 
 CHUNK_POINTS = 1 << 20
+WEIGHT = "weight"  # among the data of each streamline
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +60,39 @@ class Tractogram(ABC):
         most = os.path.getsize(self.name) // 6 if os.path.isfile(self.name) else MAX_STREAMLINES
         return min(self.count_hint or 0, most)
 
-    def write_subset(self, path: PathLike, keep: np.ndarray) -> None:
-        """Copy the streamlines where `keep` is true, with their attached data."""
-        self._write_subset(path, np.asarray(keep, bool))
+    @property
+    def attached_names(self) -> list[str]:
+        """Of the data that hold values for each streamline."""
+        return []
+
+    def attached(self, name: str) -> np.ndarray:
+        """One row a streamline, for one of the `attached_names`."""
+        raise KeyError(name)
+
+    def write_subset(
+        self, path: PathLike, keep: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        """Copy the streamlines where `keep` is true, with their attached data.
+
+        A .trk or .trx also takes their `weights`, which are given for all streamlines.
+        """
+        keep = np.asarray(keep, bool)
+        if weights is None:
+            self._write_subset(path, keep)
+        else:
+            self._write_weighted(path, keep, np.asarray(weights, np.float32))
+
+    def _write_weighted(self, path: PathLike, keep: np.ndarray, weights: np.ndarray) -> None:
+        self._write_subset(path, keep)
+
+    def _names_beside_weight(self) -> dict[str, str]:
+        """What each of the `attached_names` is called in a copy that has a new `weight`."""
+        names = {name: name for name in self.attached_names}
+        if WEIGHT in names:
+            spares = (f"{WEIGHT}_{number}" for number in range(1, len(names) + 1))
+            names[WEIGHT] = next(spare for spare in spares if spare not in names)
+            warn(f"{self.name} already has a {WEIGHT}; the filtered copy calls it {names[WEIGHT]}.")
+        return names
 
     def _counted(self, count: int) -> None:
         if self.count_hint not in (None, count):

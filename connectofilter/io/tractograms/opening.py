@@ -99,10 +99,25 @@ class _InMemory(Tractogram):
                 points = points @ self._to_world[:3, :3].T + self._to_world[:3, 3]
             yield self._packed(points, self._lengths[first:last])
 
+    @property
+    def attached_names(self) -> list[str]:
+        return list(self._per_streamline)
+
+    def attached(self, name: str) -> np.ndarray:
+        values = np.asarray(self._per_streamline[name])
+        return values[:, None] if values.ndim == 1 else values
+
     def _write_subset(self, path: PathLike, keep: np.ndarray) -> None:
+        self._write(path, keep, self._members(keep))
+
+    def _write_weighted(self, path: PathLike, keep: np.ndarray, weights: np.ndarray) -> None:
+        names = self._names_beside_weight()
+        self._write(path, keep, trx.with_weights(self._members(keep), names, weights[keep]))
+
+    def _write(self, path: PathLike, keep: np.ndarray, members: Iterator[trx.Member]) -> None:
         self.require_same_count(len(self._lengths), len(keep))
         if Path(path).suffix == ".trx":
-            trx.write_trx(path, self._header, self._lengths[keep], self._members(keep))
+            trx.write_trx(path, self._header, self._lengths[keep], members)
         else:
             blocks = self._kept_points(keep, closed=True)
             tck.write_tck(path, blocks, int(keep.sum()), np.dtype("<f4"))

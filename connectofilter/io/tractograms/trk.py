@@ -5,14 +5,18 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from nibabel.streamlines.trk import get_affine_trackvis_to_rasmm, header_2_dtype
+from nibabel.streamlines.trk import (
+    encode_value_in_name,
+    get_affine_trackvis_to_rasmm,
+    header_2_dtype,
+)
 
 from connectofilter.io import files
 from connectofilter.io.files import COPY_AGAIN, PathLike
 from connectofilter.io.grids import Grid
 from connectofilter.io.images import Image
 from connectofilter.io.tractograms import placing
-from connectofilter.io.tractograms.base import CHUNK_POINTS, Chunk, Tractogram, select_rows
+from connectofilter.io.tractograms.base import CHUNK_POINTS, WEIGHT, Chunk, Tractogram, select_rows
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.limits import MAX_POINTS
 from connectofilter.runtime.messages import info, warn
@@ -95,16 +99,64 @@ class Trk(Tractogram):
                     points[:, axis] += self._to_world[axis, 3]
             yield self._packed(points, lengths)
 
+    @property
+    def attached_names(self) -> list[str]:
+        return [name for name, _ in _properties(self._header)]
+
+    def attached(self, name: str) -> np.ndarray:
+        owners = [own for own, width in _properties(self._header) for _ in range(width)]
+        from_end = np.flatnonzero([own == name for own in owners]) - len(owners)
+        pieces = [np.empty((0, len(from_end)), np.float32)]
+        for words, lengths in self._blocks(CHUNK_POINTS):
+            ends = np.cumsum(self._sizes(lengths))
+            pieces.append(words[ends[:, None] + from_end].view(f"{self._order}f4"))
+        return np.concatenate(pieces)
+
     def _write_subset(self, path: PathLike, keep: np.ndarray) -> None:
-        header, done = self._header.copy(), 0
-        header["nb_streamlines"] = keep.sum()
+        self._write(path, keep, self._header.copy(), None)
+
+    def _write_weighted(self, path: PathLike, keep: np.ndarray, weights: np.ndarray) -> None:
+        header, properties = self._header.copy(), _properties(self._header)
+        slots = header["property_name"][0]
+        if len(properties) >= len(slots):
+            warn(f"{self.name} has all the properties that fit, so its copy carries no {WEIGHT}.")
+            self._write_subset(path, keep)
+            return
+        names, slots[:] = self._names_beside_weight(), b""
+        for slot, (name, width) in enumerate(properties):
+            slots[slot] = encode_value_in_name(width, names[name])
+        slots[len(properties)] = WEIGHT
+        header["nb_properties_per_streamline"] += 1
+        self._write(path, keep, header, weights.astype(f"{self._order}f4").view(f"{self._order}i4"))
+
+    def _write(
+        self, path: PathLike, keep: np.ndarray, header: np.ndarray, last_words: np.ndarray | None
+    ) -> None:
+        header["nb_streamlines"], done = keep.sum(), 0
         with files.writer(path) as write:
             write(header.tobytes())
             for words, lengths in self._blocks(CHUNK_POINTS):
-                first, done = done, done + len(lengths)
-                if done <= len(keep):
-                    write(select_rows(words, self._sizes(lengths), keep[first:done]))
+                first, done, sizes = done, done + len(lengths), self._sizes(lengths)
+                if done > len(keep):
+                    continue
+                if last_words is not None:
+                    words = np.insert(words, np.cumsum(sizes), last_words[first:done])
+                    sizes += 1
+                write(select_rows(words, sizes, keep[first:done]))
         self.require_same_count(done, len(keep))
+
+
+def _properties(header: np.ndarray) -> list[tuple[str, int]]:
+    """The name and number of columns of each. As in nibabel, a name may end in a zero byte and
+    that number, and the columns beyond those that are named are called "properties"."""
+    found, left = [], int(header["nb_properties_per_streamline"][0])
+    for slot in header["property_name"][0]:
+        name, _, digits = slot.decode("latin-1").partition("\0")
+        width = min(int(digits) if digits.isdecimal() else 1, left)
+        if name and width:
+            found.append((name, width))
+            left -= width
+    return found + [("properties", left)] * bool(left)
 
 
 def _read_header(path: Path) -> np.ndarray:

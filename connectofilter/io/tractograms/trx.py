@@ -16,7 +16,14 @@ import numpy as np
 
 from connectofilter.io import files
 from connectofilter.io.files import COPY_AGAIN, PathLike
-from connectofilter.io.tractograms.base import CHUNK_POINTS, Chunk, Tractogram, batches, select_rows
+from connectofilter.io.tractograms.base import (
+    CHUNK_POINTS,
+    WEIGHT,
+    Chunk,
+    Tractogram,
+    batches,
+    select_rows,
+)
 from connectofilter.runtime import limits
 from connectofilter.runtime.errors import InputError
 
@@ -163,9 +170,31 @@ class Trx(Tractogram):
                 rows = files.read_array(stream, count * width, np.uint8, self.name)
                 yield first, last, rows.reshape(count, width)
 
+    def _per_streamline(self) -> dict[str, str]:
+        return {name: member for member in self._sizes if (name := _dps_name(member))}
+
+    @property
+    def attached_names(self) -> list[str]:
+        return list(self._per_streamline())
+
+    def attached(self, name: str) -> np.ndarray:
+        member, count = self._per_streamline()[name], len(self._offsets) - 1
+        dtype = np.dtype("u1") if member.endswith(".bit") else _dtype(member)
+        if self._sizes[member] % (max(1, count) * dtype.itemsize):
+            raise self._damaged(f"{member} does not have {count:,} rows")
+        values = self._read_whole(member).view(dtype)
+        return values.reshape(count, -1) if count else np.empty((0, 1))
+
     def _write_subset(self, path: PathLike, keep: np.ndarray) -> None:
+        self._write(path, keep, self._kept_members(keep))
+
+    def _write_weighted(self, path: PathLike, keep: np.ndarray, weights: np.ndarray) -> None:
+        members = with_weights(self._kept_members(keep), self._names_beside_weight(), weights[keep])
+        self._write(path, keep, members)
+
+    def _write(self, path: PathLike, keep: np.ndarray, members: Iterable[Member]) -> None:
         self.require_same_count(len(self._offsets) - 1, len(keep))
-        write_trx(path, self._header, np.diff(self._offsets)[keep], self._kept_members(keep))
+        write_trx(path, self._header, np.diff(self._offsets)[keep], members)
 
     def _kept_members(self, keep: np.ndarray) -> Iterator[Member]:
         def kept(member: str, offsets: np.ndarray) -> Member:
@@ -194,6 +223,23 @@ class Trx(Tractogram):
 
 def whole_member(name: str, values: np.ndarray) -> Member:
     return name, values.nbytes, [values.astype(values.dtype.newbyteorder("<")).tobytes()]
+
+
+def with_weights(
+    members: Iterable[Member], names: dict[str, str], weights: np.ndarray
+) -> Iterator[Member]:
+    """The members, with their data of each streamline under these `names`, and the weights."""
+    for member, size, blocks in members:
+        if (name := _dps_name(member)) in names:
+            member = member.replace(f"dps/{name}", f"dps/{names[name]}", 1)
+        yield member, size, blocks
+    yield whole_member(f"dps/{WEIGHT}.float32", weights)
+
+
+def _dps_name(member: str) -> str:
+    """Empty unless the member holds data of each streamline."""
+    match = re.fullmatch(r"dps/([^/]+?)(\.\d+)?\.\w+", member)
+    return match[1] if match and _ARRAY.fullmatch(member) else ""
 
 
 def _dtype(member: str) -> np.dtype:
