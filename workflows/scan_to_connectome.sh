@@ -4,8 +4,11 @@
 #   scan_to_connectome.sh DWI BVAL BVEC MASK ATLAS OUT [options of `connectofilter filter`]
 #
 # STREAMLINES (1000000) and THREADS (all) are read from the environment. A rerun keeps the
-# tractogram in OUT; delete it to track again. An MRtrix table NAME.b beside NAME.bvec is taken in
-# its place, because QSIPrep's .bvec does not follow FSL's rule.
+# tractogram in OUT; delete it to track again.
+#
+# QSIPrep's .bvec does not follow FSL's rule, so an MRtrix table NAME.b beside NAME.bvec is taken in
+# its place. A lone .bvec is known as QSIPrep's by its name and dataset; BVEC_RULE=qsiprep or
+# BVEC_RULE=fsl overrules that.
 set -euo pipefail
 
 if (($# < 6)); then
@@ -19,11 +22,41 @@ if [[ -n ${THREADS:-} ]]; then
     set -- --threads "$THREADS" "$@"
 fi
 
+rule=${BVEC_RULE:-auto}
+if [[ ! $rule =~ ^(auto|fsl|qsiprep)$ ]]; then
+    echo "BVEC_RULE is '$rule'. Set it to auto, fsl or qsiprep." >&2
+    exit 2
+fi
+
+is_qsiprep() {
+    local name=${bvec##*/} top description
+    [[ $name == *-preproc_dwi.* && ${dwi##*/} == "${name%.*}".* ]] || return
+    [[ $(mrinfo "$dwi" -strides) == "-1 -2 3"* ]] || return # it stores LPS+ only
+    top=$(cd "$(dirname "$bvec")" && pwd)
+    [[ $top =~ ^(.*)/sub-[^/]*(/[^/]*){0,2}$ ]] && top=${BASH_REMATCH[1]}
+    description=$top/dataset_description.json
+    if grep -Eqs '"(GeneratedBy|PipelineDescription)"' "$description"; then
+        grep -Eqi '"Name" *: *"[^"]*qsiprep' "$description"
+    else
+        grep -qi qsiprep <<<"${top##*/}" || [[ $name =~ _space-(ACPC|T1w)_ ]]
+    fi
+}
+
 grad=${bvec%.*}.b
 if [[ -e $grad ]]; then
     echo "Using the gradient table $grad" >&2
     for_mrtrix=(-grad "$grad") for_filter=(--grad "$grad")
 else
+    if [[ $rule == qsiprep ]] || { [[ $rule == auto ]] && is_qsiprep; }; then
+        echo "Reading $bvec by QSIPrep's rule" >&2
+        mkdir -p "$out"
+        # Negate x: the first of three rows, or else of three columns.
+        awk '{ gsub(/[,;\r]/, " ") } !NF || /^#/ { next } { rows++ }
+            NF == 3 || rows == 1 {
+                for (i = 1; i <= (NF == 3 ? 1 : NF); i++) if (!sub(/^-/, "", $i)) $i = "-" $i
+            } 1' "$bvec" >"$out/qsiprep_as_fsl.bvec"
+        bvec=$out/qsiprep_as_fsl.bvec
+    fi
     for_mrtrix=(-fslgrad "$bvec" "$bval") for_filter=(--bval "$bval" --bvec "$bvec")
 fi
 

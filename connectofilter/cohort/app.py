@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from connectofilter.cohort import qsiprep
 from connectofilter.cohort.between import read_question
 from connectofilter.cohort.discovery import plan_jobs
 from connectofilter.cohort.group import run_group
@@ -13,6 +12,7 @@ from connectofilter.cohort.measures import mean_labels
 from connectofilter.cohort.participant import Outcome, WorkOrder, run_participants
 from connectofilter.cohort.plan import KINDS, Request, Worklist
 from connectofilter.cohort.results import find_results
+from connectofilter.io import qsiprep
 from connectofilter.io.files import PathLike, existing_file
 from connectofilter.io.fmri.meshes import SHIPPED
 from connectofilter.runtime.cluster import Cluster

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from connectofilter.cohort import qsiprep
 from connectofilter.cohort.measures import LENGTH
 from connectofilter.cohort.plan import EXEMPLARS, Job
+from connectofilter.io import qsiprep
 from connectofilter.io.images import read_image, read_mask, to_nifti
 from connectofilter.io.results.summary import name_input, write_summary
 from connectofilter.io.tables import write_table

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from connectofilter.cohort import qsiprep, surfaces
+from connectofilter.cohort import surfaces
 from connectofilter.cohort.measures import measure_jobs, with_lesion
 from connectofilter.cohort.plan import KINDS, OF_ONE_SCAN, Job, Request, Worklist
 from connectofilter.cohort.sessions import comparisons
-from connectofilter.io import bids
+from connectofilter.io import bids, qsiprep
 from connectofilter.io.bids import BidsFile, join_entities, without
 from connectofilter.runtime.errors import InputError
 

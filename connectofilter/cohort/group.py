@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from connectofilter.cohort import qsiprep, statistics
+from connectofilter.cohort import statistics
 from connectofilter.cohort.between import Question, decode_between
 from connectofilter.cohort.participant import bids_name
 from connectofilter.cohort.plan import OWN_SPACES
 from connectofilter.cohort.results import Result
-from connectofilter.io import bids
+from connectofilter.io import bids, qsiprep
 from connectofilter.io.files import writer
 from connectofilter.io.fmri.surfaces import SurfaceGrid
 from connectofilter.io.grids import resample

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from connectofilter.cohort import qsiprep
 from connectofilter.cohort.plan import COMPARISON, OWN_SPACES, Job
+from connectofilter.io import qsiprep
 from connectofilter.io.bids import BidsFile, agree, join_entities, without
 from connectofilter.runtime.messages import listing
 

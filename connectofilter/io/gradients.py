@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from connectofilter.io import qsiprep
 from connectofilter.io.files import PathLike, is_path, name_of, without_extension
 from connectofilter.io.images import Image, read_image
 from connectofilter.io.text import read_numbers
@@ -45,16 +46,17 @@ def read_gradients(
         raise InputError("--grad", "there are two gradient tables", cure)
     if hasattr(grad, "bvecs"):
         bval, bvec, grad = grad.bvals, grad.bvecs, None
+    named = bvec is not None
     if grad is None:
         bval, bvec, grad = _find(image, bval, bvec)
-    axes = fsl_to_world(image.grid.affine) if grad is None else np.eye(3)
+    axes = _bvec_axes(bvec, image, named) if grad is None else np.eye(3)
     if grad is not None:
         b_name = direction_name = image.name if grad is image.gradients else name_of(grad, "table")
         bvals, directions = _mrtrix_table(grad, b_name, image)
     else:
         b_name, direction_name = name_of(bval, "b-values"), name_of(bvec, "b-vectors")
         bvals = _rows(read_numbers(bval, "b-values", vector=True)[:, None], 1, b_name, image)[:, 0]
-        directions = _fsl_directions(bvec, image)
+        directions = _bvec_rows(bvec, image) @ axes.T
 
     bvals = _in_s_per_mm2(bvals, b_name)
     is_b0 = _b0_volumes(bvals, b0_threshold, b_name)
@@ -120,18 +122,28 @@ def _mrtrix_table(grad: Any, name: str, image: Image) -> tuple[np.ndarray, np.nd
     return table[:, 3], table[:, :3]
 
 
-def _fsl_directions(bvec: Any, image: Image) -> np.ndarray:
-    """In world coordinates."""
+def _bvec_axes(bvec: Any, image: Image, named: bool) -> np.ndarray:
+    axes = fsl_to_world(image.grid.affine)
+    if not (is_path(bvec) and qsiprep.is_lone_bvec(Path(bvec), image)):
+        return axes
+    found = f"{bvec} seems to be QSIPrep's, which FSL's rule mirrors"
+    if named:
+        warn(f"{found}. It is read by FSL's rule, as asked; for QSIPrep's, leave out --bvec.")
+        return axes
+    warn(f"{found}. It is read by QSIPrep's rule; --bvec chooses FSL's.")
+    return axes * [-1, 1, 1]
+
+
+def _bvec_rows(bvec: Any, image: Image) -> np.ndarray:
     directions = _rows(read_numbers(bvec, "b-vectors"), 3, name_of(bvec, "b-vectors"), image)
-    directions = np.where(np.isfinite(directions).all(1, keepdims=True), directions, 0)
-    return directions @ fsl_to_world(image.grid.affine).T
+    return np.where(np.isfinite(directions).all(1, keepdims=True), directions, 0)
 
 
 def _disagreeing_table(bvec: Any, image: Image) -> Path | None:
     """The .b beside a bvec, if it points elsewhere. Only a .b has one meaning in every tool."""
     if not is_path(bvec) or not (rival := Path(f"{without_extension(bvec)}.b")).is_file():
         return None
-    ours = _fsl_directions(bvec, image)
+    ours = _bvec_rows(bvec, image) @ fsl_to_world(image.grid.affine).T
     try:
         bvals, theirs = _mrtrix_table(rival, str(rival), image)
     except InputError as error:

@@ -1,3 +1,5 @@
+import json
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -198,3 +200,33 @@ def test_a_b_table_that_agrees_or_does_not_fit_changes_nothing(dwi):
         with collect_warnings() as notes:
             assert set(read_gradients(dwi).files) == {"bval", "bvec"}
         assert len(notes) == n_notes
+
+
+@pytest.mark.parametrize(
+    ("stem", "maker", "axes", "is_qsiprep"),
+    [
+        ("sub-1_space-ACPC_desc-preproc_dwi", None, "LPS", True),
+        ("sub-1/ses-a/dwi/sub-1_ses-a_desc-preproc_dwi", "qsiprep", "LPS", True),
+        ("sub-1/dwi/sub-1_space-T1w_desc-preproc_dwi", "micapipe", "LPS", False),
+        ("sub-1/dwi/sub-1_space-T1w_desc-cropped_dwi", "qsiprep", "LPS", False),
+        ("sub-1/dwi/sub-1_space-T1w_desc-preproc_dwi", "qsiprep", "RAS", False),
+        ("dwi", None, "LPS", False),
+    ],
+)
+def test_a_lone_bvec_of_qsiprep_lies_along_plain_voxel_axes(
+    stem, maker, axes, is_qsiprep, tmp_path
+):
+    signs = [-1, -1, 1] if axes == "LPS" else [1, 1, 1]
+    (dwi := tmp_path / f"{stem}.nii.gz").parent.mkdir(parents=True, exist_ok=True)
+    scan(6, np.diag([*signs, 1.0])).to_filename(dwi)
+    np.savetxt(bvec := tmp_path / f"{stem}.bvec", BVECS.T)
+    np.savetxt(tmp_path / f"{stem}.bval", BVALS[None])
+    if maker:
+        description = {"GeneratedBy": [{"Name": maker}]}
+        (tmp_path / "dataset_description.json").write_text(json.dumps(description))
+    with collect_warnings() as notes:
+        found, named = read_gradients(dwi), read_gradients(dwi, bvec=bvec)
+    plain, fsl = BVECS * signs, BVECS * signs * [-1, 1, 1]
+    np.testing.assert_allclose(found.world_directions, plain if is_qsiprep else fsl, atol=1e-9)
+    np.testing.assert_allclose(named.world_directions, fsl, atol=1e-9)
+    assert ["QSIPrep" in note for note in notes] == [True, True] * is_qsiprep

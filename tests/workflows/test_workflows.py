@@ -5,54 +5,100 @@ import shutil
 from pathlib import Path
 
 import click
+import nibabel as nib
 import numpy as np
 import pytest
 
-from connectofilter import evaluate
+from connectofilter import evaluate, filter_tractogram
 from connectofilter.cli import main
 from connectofilter.io.tables import read_table
 
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
 COMMANDS = ["filter", "decode", "bids"]
+QSIPREP = "sub-01_space-ACPC_desc-preproc_dwi"
 
 
-def as_of_qsiprep(scan, folder):
-    """The scan with a true .b, and a .bvec that FSL's rule would mirror."""
-    shutil.copytree(scan, folder, dirs_exist_ok=True, copy_function=shutil.copy)
-    np.savetxt(folder / "dwi.bvec", np.loadtxt(scan / "dwi.bvec") * [[-1], [1], [1]])
-    return folder
+def as_of_qsiprep(scan, folder, stem=QSIPREP):
+    """The scan as LPS+, with a lone .bvec along its voxel axes, which FSL's rule would mirror."""
+    shutil.copytree(scan, folder, ignore=shutil.ignore_patterns("dwi.*"))
+    image = nib.load(scan / "dwi.nii.gz").as_reoriented([[0, -1], [1, -1], [2, 1]])
+    assert nib.aff2axcodes(image.affine) == ("L", "P", "S")
+    image.to_filename(folder / f"{stem}.nii.gz")
+    np.savetxt(folder / f"{stem}.bvec", (np.loadtxt(scan / "dwi.b")[:, :3] * [-1, -1, 1]).T)
+    shutil.copy(scan / "dwi.bval", folder / f"{stem}.bval")
+    return [folder / f"{stem}.{ending}" for ending in ("nii.gz", "bval", "bvec")]
 
 
 def test_the_recipe_goes_from_a_scan_to_its_true_connectome(scan, tool, mrtrix, tmp_path):
-    scan = as_of_qsiprep(scan, tmp_path / scan.name)
-    files = [scan / name for name in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")]
-    recipe = [WORKFLOWS / "scan_to_connectome.sh", *files, scan / "atlas.nii.gz", "my results"]
+    files = *as_of_qsiprep(scan, tmp_path / scan.name), scan / "mask.nii.gz", scan / "atlas.nii.gz"
+    recipe = [WORKFLOWS / "scan_to_connectome.sh", *files, "my results"]
     tool(*recipe, "--no-report", STREAMLINES="2000", THREADS="1", MRTRIX_RNG_SEED="1")
     out = tmp_path / "my results"
     scores = evaluate(out / "filtered/connectome.csv", scan / "truth.csv")
     assert scores.true_bundles == 5
     assert scores.pearson_r > 0.9
-    assert sorted(path.name for path in out.iterdir()) == ["filtered", "tracks.tck"]
+    assert {path.name for path in out.iterdir()} == {
+        "filtered",
+        "tracks.tck",
+        "qsiprep_as_fsl.bvec",
+    }
+
+
+@pytest.mark.parametrize(
+    ("stem", "maker", "rule", "given"),
+    [
+        ("sub-01_desc-preproc_dwi", "QSIPrep", "auto", "out/qsiprep_as_fsl.bvec"),
+        (QSIPREP, "micapipe", "auto", f"{QSIPREP}.bvec"),
+        (QSIPREP, "QSIPrep", "fsl", f"{QSIPREP}.bvec"),
+        ("dwi", "QSIPrep", "auto", "dwi.bvec"),
+        ("dwi", "", "qsiprep", "out/qsiprep_as_fsl.bvec"),
+        ("dwi", "", "qsiprep", "dwi.b"),
+    ],
+)
+def test_the_recipe_s_choice_of_gradients(stem, maker, rule, given, scan, tool, mrtrix, tmp_path):
+    dwi, bval, bvec = as_of_qsiprep(scan, tmp_path / "sub-01/ses-1/dwi", stem)
+    np.savetxt(bvec, directions := np.loadtxt(bvec).T)  # in three columns
+    if given.endswith(".b"):
+        shutil.copy(scan / "dwi.b", dwi.parent)
+    (tmp_path / "dataset_description.json").write_text(
+        json.dumps({"GeneratedBy": [{"Name": maker}]})
+    )
+    (tmp_path / "out").mkdir(), (tmp_path / "out/tracks.tck").touch()
+    words = WORKFLOWS / "scan_to_connectome.sh", dwi, bval, bvec, "mask", "atlas", "out"
+    script = 'connectofilter() { echo "$@"; }; source "$0" "$@"'
+    assert f"{given} --mask" in tool("bash", "-c", script, *words, BVEC_RULE=rule)
+    if given.startswith("out"):
+        np.testing.assert_array_equal(np.loadtxt(tmp_path / given), directions * [-1, 1, 1])
 
 
 def test_snakemake_filters_each_subject_once(scan, tool, tmp_path):
     shutil.copytree(WORKFLOWS / "snakemake", tmp_path, dirs_exist_ok=True)
-    shutil.copytree(scan, tmp_path / "data" / scan.name)
-    (tmp_path / "data" / scan.name / "dwi.b").unlink()
-    (shutil.copytree(scan, tmp_path / "data/untracked") / "tracks.tck").unlink()
+    config = tmp_path / "config.yaml"
+    config.write_text(config.read_text().replace("/dwi.", f"/{QSIPREP}."))
+    as_of_qsiprep(scan, tmp_path / "data" / scan.name)
+    as_of_qsiprep(scan, tmp_path / "data/untracked")[0].with_name("tracks.tck").unlink()
     words = ["--cores", "1", "--config", 'options=["--penalty", "none", "--no-report"]']
     assert "untracked has a scan but no tractogram" in tool("snakemake", *words)
     table = read_table(tmp_path / "results/cohort.tsv")
     assert list(table.text("subject")) == [scan.name]
-    assert evaluate(tmp_path / table.text("connectome")[0], scan / "truth.csv").pearson_r > 0.8
+    result = tmp_path / table.text("connectome")[0]
+    unturned = filter_tractogram(
+        scan / "tracks.tck",
+        **{role: scan / f"{role}.nii.gz" for role in ("dwi", "mask", "atlas")},
+        penalty="none",
+    ).connectome
+    assert evaluate(result, unturned).misplaced_weight < 0.01
     assert "Nothing to be done" in tool("snakemake", "--dry-run", *words)
 
-    # A rerun on QSIPrep's tables, which leaves what a stopped job would have left.
-    as_of_qsiprep(scan, tmp_path / "data" / scan.name)
-    (kept := tmp_path / "results" / scan.name / "checkpoint").touch()
-    tool("snakemake", *words)
-    assert json.loads(kept.with_name("summary.json").read_text())["inputs"]["grad"]
-    assert kept.exists()
+    # A rerun with the rule named, which leaves what a stopped job would have left.
+    (kept := result.with_name("checkpoint")).touch()
+    tool("snakemake", *words, "bvec_rule=qsiprep")
+    inputs = json.loads(kept.with_name("summary.json").read_text())["inputs"]
+    assert "/results/gradients/" in inputs["bvec"]["path"] and kept.exists()
+    assert evaluate(result, unturned).misplaced_weight < 0.01
+
+    shutil.copy(scan / "dwi.b", tmp_path / "data" / scan.name / f"{QSIPREP}.b")
+    assert "--grad=" in tool("snakemake", "--dry-run", "--printshellcmds", *words)
 
 
 @pytest.mark.parametrize("name", COMMANDS)

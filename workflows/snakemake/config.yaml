@@ -6,6 +6,10 @@ bvec: "data/{subject}/dwi.bvec"
 mask: "data/{subject}/mask.nii.gz"
 atlas: "data/{subject}/atlas.nii.gz"
 
+# Whose rule a .bvec without a .b follows: fsl, qsiprep, or auto, which knows QSIPrep's files by
+# their names. For renamed copies of those, set qsiprep.
+bvec_rule: auto
+
 # Empty: every subject that has a tractogram. Quote numbers, as in ["01", "02"].
 subjects: []
 results: "results"
