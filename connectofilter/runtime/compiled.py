@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 from threadpoolctl import threadpool_limits
 
-from connectofilter.runtime.kernel_cache import cache_for
+from connectofilter.runtime.kernel_cache import keep_on_disk
 from connectofilter.runtime.limits import available_cpus
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,7 +31,7 @@ def kernel(function: F, reorder: bool = True) -> F:
     """
     liberties = {"contract", "nsz", "reassoc"} if reorder else {"contract"}
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=liberties)(function)
-    dispatcher._cache = cache_for(function)  # what `cache=True` sets; Numba has no public way
+    keep_on_disk(dispatcher, function)
     return cast(F, dispatcher)
 
 

@@ -2,32 +2,42 @@
 
 Numba's own cache watches only the file that defines a kernel, though callees and constants from
 other files are compiled in. It also raises an error on a damaged file or a full disk.
+
+It has no public way to replace that cache. So each use of its internals here is checked, and if
+they have changed, kernels are compiled on every run.
 """
 
 import hashlib
 import pickle
 import re
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, serialize
 
 from connectofilter.runtime.messages import announce
 
 _IMPORT = re.compile(rb"^(?:from|import) ([\w.]+)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 _SEAL_BYTES = 32
 _NOT_KEPT = "The compiled code cannot be kept. Set NUMBA_CACHE_DIR to a writable folder with room"
+_UNKNOWN = (
+    f"Compiled code cannot be kept with Numba {numba.__version__}, so each run compiles. Upgrade "
+    "connectofilter, or install an earlier Numba"
+)
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
-    """What a Numba dispatcher asks for compiled code before it compiles."""
+def keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
+    """Make the dispatcher of `function` look on disk before it compiles."""
+    if dispatcher is function:  # NUMBA_DISABLE_JIT
+        return
     try:
-        return _Cache(function)
-    except (RuntimeError, OSError):  # no writable folder, or no source file
-        return _NoCache()
+        dispatcher._cache = _Cache(function, dispatcher._cache)  # what `cache=True` sets
+    except AttributeError:
+        announce(_UNKNOWN)
 
 
 def source_files(function: Callable[..., Any]) -> list[Path]:
@@ -72,8 +82,10 @@ class _Files:
 
     def __init__(self, stem: Path, stamp: bytes) -> None:
         self._stem, self._stamp = stem, stamp
+        self.asked = False
 
     def load(self, key: Any) -> Any:
+        self.asked = True
         try:
             content = self._path(key).read_bytes()
         except OSError:
@@ -87,7 +99,9 @@ class _Files:
         return None
 
     def save(self, key: Any, data: Any) -> None:
-        payload = serialize.dumps((key, data))
+        from numba.core.serialize import dumps
+
+        payload = dumps((key, data))
         self._path(key).write_bytes(self._seal(payload) + payload)
 
     def _seal(self, payload: bytes) -> bytes:
@@ -97,19 +111,45 @@ class _Files:
         return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc")
 
 
-class _Cache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = b"".join([numba.__version__.encode(), *map(_digest, source_files(function))])
-        self._cache_file = _Files(Path(self.cache_path, self._impl.filename_base), stamp)
+class _Cache:
+    """Numba's cache with our files in place of its own, or else the `idle` one that keeps none."""
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def __init__(self, function: Callable[..., Any], idle: Any) -> None:
+        self._idle, self._active, self._why_idle = idle, None, _UNKNOWN
         try:
-            super().save_overload(sig, data)
+            from numba.core.caching import FunctionCache
+
+            active: Any = FunctionCache(function)
+            name = f"{function.__module__}.{function.__name__}-{function.__code__.co_firstlineno}"
+            stem = Path(active.cache_path, f"{name}.{sys.implementation.cache_tag}")
+            stamp = b"".join([numba.__version__.encode(), *map(_digest, source_files(function))])
+            self._files = active._cache_file = _Files(stem, stamp)
+            self._active = active
+        except (RuntimeError, OSError):  # no writable folder, or no source file
+            self._why_idle = f"Compiling for this machine. {_NOT_KEPT}"
+        except Exception:
+            pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._idle, name)
+
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        if self._active is not None:
+            self._files.asked = False
+            with suppress(Exception):
+                found = self._active.load_overload(*arguments, **keywords)
+                if self._files.asked:  # or Numba has gone back to its own files, which go stale
+                    return found
+            self._active = None
+        announce(self._why_idle)
+        return self._idle.load_overload(*arguments, **keywords)
+
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        if self._active is None or not self._files.asked:
+            return
+        try:
+            self._active.save_overload(*arguments, **keywords)
         except OSError:
             announce(_NOT_KEPT)
-
-
-class _NoCache(caching.NullCache):
-    def load_overload(self, sig: Any, target_context: Any) -> None:
-        announce(f"Compiling for this machine. {_NOT_KEPT}")
+        except Exception:
+            announce(_UNKNOWN)

@@ -5,8 +5,15 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import FunctionType, ModuleType
+
+import numba
+import pytest
+from numba.core import caching, dispatcher, serialize
 
 import connectofilter
+from connectofilter.runtime import kernel_cache
+from connectofilter.runtime.compiled import kernel
 from connectofilter.runtime.kernel_cache import source_files
 
 IMPORT = "from connectofilter.runtime.compiled import kernel\n"
@@ -55,8 +62,8 @@ def test_kernels_are_compiled_again_exactly_when_they_must_be(tmp_path):
 def test_the_sources_of_a_kernel_include_those_of_its_callees():
     from connectofilter.tractography.model import operator
 
-    kernel = next(value for value in vars(operator).values() if hasattr(value, "py_func"))
-    names = {path.name for path in source_files(kernel.py_func)}
+    caller = next(value for value in vars(operator).values() if hasattr(value, "py_func"))
+    names = {path.name for path in source_files(caller.py_func)}
     assert {"operator.py", "lanes.py", "compiled.py"} <= names
     assert "group_report.py" not in names
 
@@ -65,3 +72,51 @@ def test_no_import_is_relative_which_the_cache_would_not_follow():
     for path in Path(connectofilter.__file__).parent.rglob("*.py"):
         nodes = ast.walk(ast.parse(path.read_bytes()))
         assert not any(isinstance(node, ast.ImportFrom) and node.level for node in nodes), path
+
+
+def renamed(kind, old):
+    """Give a class of Numba's another name for one of its attributes, in all its methods."""
+
+    def change(monkeypatch):
+        for owner in kind.__mro__[:-1]:
+            for member in vars(owner).values():
+                method = getattr(member, "fget", member)
+                if isinstance(method, FunctionType) and old in (code := method.__code__).co_names:
+                    names = tuple(f"{old}2" if name == old else name for name in code.co_names)
+                    monkeypatch.setattr(method, "__code__", code.replace(co_names=names))
+
+    return change
+
+
+CHANGES = {
+    "the dispatcher's cache": renamed(dispatcher.Dispatcher, "_cache"),
+    "the cache's files": renamed(caching.FunctionCache, "_cache_file"),
+    "their load": renamed(caching.FunctionCache, "load"),
+    "their save": renamed(caching.FunctionCache, "save"),
+    "the class": lambda patch: patch.delattr(caching, "FunctionCache"),
+    "its arguments": lambda patch: patch.setattr(caching.Cache, "__init__", lambda self: None),
+    "its folder": lambda patch: patch.delattr(caching.Cache, "cache_path"),
+    "the pickler": lambda patch: patch.setattr(serialize, "dumps", lambda data, how: b""),
+}
+
+
+@pytest.mark.parametrize("change", [None, *CHANGES])
+def test_kernels_stay_right_when_numba_s_internals_change(change, tmp_path, monkeypatch):
+    said = []
+    monkeypatch.setattr(kernel_cache, "announce", said.append)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", numba.config.CACHE_DIR)
+    (source := tmp_path / "toy.py").write_text("def add(x): return x + STEP")
+    if change:
+        CHANGES[change](monkeypatch)
+
+    def answer(step):
+        module = ModuleType("toy")
+        monkeypatch.setitem(sys.modules, "toy", module)
+        module.STEP = step
+        exec(compile(source.read_text(), source, "exec"), vars(module))
+        return kernel(module.add)(10)
+
+    # No source has changed, so any cache at all gives the first answer again.
+    assert [answer(1), answer(2)] == [11, 12 if change else 11]
+    assert any(f"with Numba {numba.__version__}" in text for text in said) == bool(change)
