@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,6 +45,20 @@ class BidsFile:
 def agree(first: Mapping[str, str], second: Mapping[str, str]) -> bool:
     """Whether the entities that both have mean the same."""
     return all(_meaning(k, first[k]) == _meaning(k, second[k]) for k in first if k in second)
+
+
+def without_variants(files: Sequence[BidsFile], placing: Collection[str]) -> list[BidsFile]:
+    """Leave out each file whose name only adds to that of another in its folder, as with
+    `desc-modulated`. The entities in `placing` make another file, and not a variant."""
+
+    def varies(file: BidsFile, plain: BidsFile) -> bool:
+        alike = (file.path.parent, file.suffix) == (plain.path.parent, plain.suffix)
+        added = file.entities.keys() - plain.entities.keys()
+        return (
+            alike and plain.entities.items() < file.entities.items() and added.isdisjoint(placing)
+        )
+
+    return [file for file in files if not any(varies(file, plain) for plain in files)]
 
 
 def _meaning(key: str, value: str) -> str | int:
