@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from connectofilter.cohort.plan import EXEMPLARS, OF_ONE_SCAN, Job, Request
-from connectofilter.io.bids import BidsFile
+from connectofilter.io.bids import BidsFile, without_variants
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.messages import listing
 
@@ -60,7 +60,9 @@ def with_lesion(job: Job, images: list[BidsFile]) -> Job:
 
 def _map(name: str, job: Job, images: list[BidsFile]) -> BidsFile:
     cure = "Give more of its name, as in model-dki_param-fa, or its pipeline, as in DIPYDKI:fa."
-    if found := _own(job, [f for f in images if _is_named(f, name)], f"map {name}", cure):
+    named = [file for file in images if _is_named(file, name)]
+    named = without_variants(named, (*OF_ONE_SCAN, "acq", "rec", "space"))
+    if found := _own(job, named, f"map {name}", cure):
         return found
     known = {f.entities["param"] for f in images if "param" in f.entities and _of_scan(f, job)}
     cure = f"It has: {listing(sorted(known))}." if known else "Add its folder with --derivatives."

@@ -218,7 +218,7 @@ def filter_tractogram(
             del study  # the dictionary makes room for the report
             if folder:
                 name, kept = f"filtered{streamlines.extension}", result.weights > 0
-                copy = partial(streamlines.write_subset, folder / name, kept)
+                copy = partial(streamlines.write_subset, folder / name, kept, result.weights)
                 with progress("Writing the results"):
                     copying.enter_context(compiled.beside(copy))
                     _write_results(folder, result, fit)

@@ -36,7 +36,8 @@ def tractogram_key(tractogram: Tractogram, *sources: Any) -> str:
     """Of its content. `sources` are the tractogram and its reference, as the user gave them."""
     given = [source for source in sources if source is not None]
     if all(map(is_path, given)):
-        return fingerprint([file_hash(source) for source in given])
+        dialect = [tractogram.dialect] if tractogram.dialect else []  # it moves the points
+        return fingerprint([*map(file_hash, given), *dialect])
     return fingerprint([fingerprint(c.points, c.starts, c.stops) for c in tractogram.chunks()])
 
 

@@ -11,6 +11,7 @@ from dipy.io.stateful_tractogram import Space, StatefulTractogram
 from dipy.io.streamline import load_tractogram, save_tractogram
 from scipy.spatial.transform import Rotation
 
+from connectofilter import connectome
 from connectofilter.cli import main
 from connectofilter.io.tractograms.opening import open_tractogram, write_streamlines
 from connectofilter.simulation.phantom import simulate_phantom
@@ -103,6 +104,11 @@ def test_tractogram_formats_keep_their_data(extension, scan, original):
     np.testing.assert_allclose(filtered.streamlines.get_data(), lines[kept].get_data(), atol=1e-4)
     if data:
         np.testing.assert_array_equal(filtered.data_per_streamline["rank"].ravel(), kept)
+        weights = np.loadtxt(out / "filtered_weights.txt", np.float32)
+        np.testing.assert_array_equal(filtered.data_per_streamline["weight"].ravel(), weights)
+        again = connectome(out / f"filtered{extension}", scan / "atlas.nii.gz", weights="weight")
+        expected = np.loadtxt(out / "connectome.csv", delimiter=",")
+        np.testing.assert_allclose(again.matrix, expected, rtol=1e-5)
 
 
 def test_a_vtk_tractogram_gives_a_filtered_vtk(scan, original, mrtrix):

@@ -25,6 +25,7 @@ def anatomy(root, name, pipeline="qsiprep"):
     ("name", "desc", "found", "problem"),
     [
         ("icvf", "Icvf", f"NODDI/sub-01/ses-1/dwi/{STEM}_model-noddi_param-ICVF_dwimap", None),
+        ("icvf_modulated", "IcvfModulated", "model-noddi_param-ICVF_desc-modulated_dwimap", None),
         ("model-dki_fa", "DkiFa", f"DKI/sub-01/ses-1/dwi/{STEM}_model-dki_param-fa_dwimap", None),
         ("GQI:fa", "GQIFa", f"GQI/sub-01/ses-1/dwi/{STEM}_model-tensor_param-fa_dwimap", None),
         ("MWFmap", "MWFmap", "anat/sub-01_ses-1_acq-x_space-ACPC_MWFmap", None),
@@ -37,6 +38,8 @@ def test_a_mean_is_of_the_scan_s_own_map_or_of_none(tmp_path, name, desc, found,
     diffusion(tmp_path, STEM)
     for pipeline, stem, ending in [
         ("NODDI", STEM, "model-noddi_param-ICVF"),
+        ("NODDI", STEM, "model-noddi_param-ICVF_desc-modulated"),
+        ("NODDI", "sub-01_ses-1", "model-noddi_param-ICVF"),
         ("NODDI", STEM.replace("ACPC", "MNI"), "model-noddi_param-ICVF"),
         ("DKI", STEM, "model-dki_param-fa"),
         ("GQI", STEM, "model-tensor_param-fa"),
