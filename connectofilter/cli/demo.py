@@ -27,6 +27,7 @@ def command(out: Path, **keywords: Any) -> None:
     click.echo("          true bundles  false bundles  r with the truth")
     for name, s in ("before", demo.before), ("after", demo.after):
         click.echo(f"  {name:<8}{s.true_bundles:>12}{s.false_bundles:>15}{s.pearson_r:>18.3f}")
+    click.echo(f"  Method: {demo.method}. A real brain gets the method for a whole brain.")
     click.echo(f"\nDecoding two conditions that differ in {demo.n_informative} voxels")
     click.echo(f"  accuracy on held-out runs: {demo.accuracy:.2f} (chance {demo.chance:.2f})")
     click.echo(f"  {demo.n_found} of the {demo.n_informative} strongest weights lie on them")

@@ -107,6 +107,17 @@ fit_options = options.together(
 @_file("--confidence", "IMG", "The weight of each voxel in the fit.")
 @_file("--lesion", "IMG", "A mask. Signal lost there is reported, and lowers no weight.")
 @penalty_options
+@click.option(
+    "--min-probability",
+    type=float,
+    metavar="P",
+    help="Remove the bundles that are less likely.  [default: a cautious cut]",
+)
+@click.option(
+    "--prune/--no-prune",
+    default=None,
+    help="Remove single streamlines that no fibre follows.  [default: only with evidence]",
+)
 @click.option("--point", type=int, metavar="N", help="Take this row of an earlier run's path.tsv.")
 @_file("--path-from", "DIR", "The output of that earlier run.  [default: the output folder]")
 @fit_options

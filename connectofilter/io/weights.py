@@ -63,6 +63,14 @@ def write_weights(path: PathLike, values: np.ndarray) -> None:
             write(piece)
 
 
+def write_words(path: PathLike, words: list[str], chosen: np.ndarray) -> None:
+    """A line for each of `chosen`, which are places in `words`."""
+    lines = np.array([f"{word}\n" for word in words], "S")
+    with writer(path) as write:
+        for start in range(0, len(chosen), _CELLS_AT_ONCE):
+            write(lines[chosen[start : start + _CELLS_AT_ONCE]].tobytes().replace(b"\0", b""))
+
+
 def write_matrix(path: PathLike, matrix: np.ndarray, separator: str = ",") -> None:
     """Rows of numbers, with no header."""
     matrix = np.asarray(matrix)

@@ -29,6 +29,8 @@ class Demo:
     n_informative: int
     n_found: int
     """How many of the `n_informative` strongest weights lie on an informative voxel."""
+    method: str = ""
+    """Which of the default's methods filtered the phantom."""
 
 
 def run_demo(
@@ -53,7 +55,7 @@ def run_demo(
     common: dict[str, Any] = {"threads": threads, "seed": seed, "force": force, "report": report}
     tracks, atlas, truth = inputs / "tracks.tck", inputs / "atlas.nii.gz", inputs / "truth.csv"
     scan, mask = inputs / "dwi.nii.gz", inputs / "mask.nii.gz"
-    filter_tractogram(tracks, out / "filter", dwi=scan, mask=mask, atlas=atlas, **common)
+    filtered = filter_tractogram(tracks, out / "filter", dwi=scan, mask=mask, atlas=atlas, **common)
     before = evaluate(connectome(tracks, atlas, threads=threads), truth)
     after = evaluate(out / "filter" / "connectome.csv", truth)
 
@@ -64,4 +66,5 @@ def run_demo(
     weights = np.abs(decoded.weights.get_fdata().ravel())
     strongest = np.argsort(-weights)[: min(n_informative, np.count_nonzero(weights))]
     n_found = int(experiment.support.ravel()[strongest].sum())
-    return Demo(before, after, decoded.accuracy, decoded.chance, n_informative, n_found)
+    method = filtered.summary["method"]
+    return Demo(before, after, decoded.accuracy, decoded.chance, n_informative, n_found, method)

@@ -17,7 +17,7 @@ from connectofilter.io.results.staging import RESUME, staged_folder
 from connectofilter.io.results.store import read_store, write_store
 from connectofilter.io.results.summary import start_hashing, summarise, write_summary
 from connectofilter.io.tables import write_table
-from connectofilter.io.weights import write_matrix, write_weights
+from connectofilter.io.weights import write_matrix, write_weights, write_words
 from connectofilter.runtime import compiled
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.limits import parse_size
@@ -30,6 +30,7 @@ from connectofilter.tractography.fitting.task import Fit
 from connectofilter.tractography.inputs import Sources, load_study
 from connectofilter.tractography.pipeline import filter_study
 from connectofilter.tractography.regions.assignment import ADULT_RADIUS_MM
+from connectofilter.tractography.results.fates import FATES
 from connectofilter.tractography.results.result import FilterResult
 from connectofilter.tractography.settings import (
     Diffusivities,
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
 
 _OUTPUTS = (
     *("weights.txt", "filtered.*", "filtered_weights.txt", "connectome.csv", "nodes.tsv"),
-    "probability.csv",
+    *("probability.csv", "fates.txt"),
     *("bundles.tsv", "path.tsv", "path.npz", "maps/*.nii.gz", "report.html", "summary.json"),
 )
 
@@ -68,6 +69,8 @@ def filter_tractogram(
     reference: ImageLike | None = None,
     penalty: str | None = None,
     strength: float | str = FilterSettings.strength,
+    min_probability: float | None = None,
+    prune: bool | None = None,
     point: int | None = None,
     path_from: PathLike | None = None,
     adaptive: bool = True,
@@ -121,6 +124,10 @@ def filter_tractogram(
         By default "evidence"; or "l0" with a fixed `strength`, a `point` or that penalty's solver.
     strength : float or "auto", default "auto"
         A fraction of the smallest strength that removes everything.
+    min_probability : float, optional
+        Remove the bundles that are less likely. By default the cut is cautious.
+    prune : bool, optional
+        Remove single streamlines that no fibre follows. By default, only with "evidence".
     point : int, optional
         Take this row of an earlier run's path.tsv.
     path_from : path, optional
@@ -187,6 +194,8 @@ def filter_tractogram(
         b0_threshold=b0_threshold,
         diffusivities=Diffusivities(d_par, d_perp, tuple(d_iso)),
         blur=blur,
+        prune=prune,
+        min_probability=min_probability,
     )
     images = {"dwi": dwi, "map": map, "mask": mask, "peaks": peaks, "confidence": confidence}
     tables = {"bval": bval, "bvec": bvec, "grad": grad, "lut": lut, "hierarchy": hierarchy}
@@ -264,8 +273,10 @@ def _stored_point(
 
 def _write_results(folder: Path, result: FilterResult, fit: Fit) -> None:
     details, kept = result._details, result.weights > 0
+    assert details.fates is not None
     write_weights(folder / "weights.txt", result.weights)
     write_weights(folder / "filtered_weights.txt", result.weights[kept])
+    write_words(folder / "fates.txt", list(FATES), details.fates)
     for name, values in result.maps.items():
         write_image(folder / "maps" / f"{name}.nii.gz", values, details.grid)
     if result.connectome is not None and details.nodes is not None:

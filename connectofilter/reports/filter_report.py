@@ -14,13 +14,22 @@ from connectofilter.reports.explore.packing import Spec
 from connectofilter.reports.explore.scales import Scale
 from connectofilter.reports.filter_table import filter_table
 from connectofilter.reports.page import write_page
-from connectofilter.tractography.evidence import weights as evidence
 from connectofilter.tractography.fitting.path import ERROR_RISE
 from connectofilter.tractography.fitting.pooled_problem import SPACING_MM
+from connectofilter.tractography.results.fates import FATES, PRUNED
 from connectofilter.tractography.results.result import Columns, FilterResult
 
 MAX_RIVAL_SETS = 100  # the table of bundles has them all
 MAX_LESIONED = 10  # likewise
+_PANELS = {
+    "Kept": ["kept"],
+    "Pruned as unsupported": ["unsupported"],
+    "Pruned as stray": ["stray"],
+    "Removed with an unlikely bundle": ["unlikely"],
+    "Removed by the fit": ["unneeded"],
+    "Removed for joining no two regions": ["unassigned"],
+    "Removed for missing the mask": ["outside", "empty"],
+}
 
 
 def write_filter_report(path: PathLike, result: FilterResult) -> None:
@@ -45,8 +54,9 @@ def write_filter_report(path: PathLike, result: FilterResult) -> None:
         lesioned=bundles and _lesioned(bundles),
         expected_true=bundles and _expected_true(bundles),
         error_limit=ERROR_RISE,
-        spacing_mm=summary["length_scale"]
-        * (evidence.SPACING_MM if summary["rule"] == "probability" else SPACING_MM),
+        spacing_mm=summary["length_scale"] * SPACING_MM,
+        fates=FATES,
+        n_pruned=sum(summary["fates"][name] for name in PRUNED),
     )
 
 
@@ -67,7 +77,7 @@ def _explored(result: FilterResult) -> Spec:
     unit = "map" if result.summary["settings"]["model"] == "map" else "b0"
     labels = {
         "density_before": "Before: mm of streamline",
-        "stick_fraction": "After: share that is filled",
+        "stick_fraction": "The whole fit: share that is filled",
         "nrmse": "NRMSE",
         "rmse": f"RMSE, in units of the {unit}",
     }
@@ -85,28 +95,20 @@ def _explored(result: FilterResult) -> Spec:
 
 def _projections(result: FilterResult, brain: Brain) -> list[Spec]:
     """The sample of streamlines, by what became of them. The counts add up to the input's."""
-    preview, rows, table = result._details.preview, result._details.preview_rows, result.bundles
-    kept, total = result.weights[preview.index] > 0, len(result.weights)
-    n_kept = int(np.count_nonzero(result.weights > 0))
-    fates = {"Kept": (kept, n_kept), "Removed singly": (~kept, total - n_kept)}
-    if table is not None and rows is not None:
-        removed = table["status"] == "removed"
-        lost = table["streamlines_before"] - table["streamlines_after"]
-        gone = np.isin(rows, np.flatnonzero(removed))
-        outside = "joining no two regions" if result._details.nodes else "missing the mask"
-        fates = {
-            "Kept": fates["Kept"],
-            "Removed with their bundle": (gone, lost[removed].sum()),
-            "Removed singly": (~kept & ~gone & (rows >= 0), lost[~removed].sum()),
-            f"Removed for {outside}": (~kept & (rows < 0), total - n_kept - lost.sum()),
-        }
+    preview, counts = result._details.preview, result.summary["fates"]
+    assert result._details.fates is not None
+    fates, total = np.array(list(FATES))[result._details.fates[preview.index]], len(result.weights)
+    shown = {
+        title: (np.isin(fates, names), sum(counts[name] for name in names))
+        for title, names in _PANELS.items()
+    }
     return [
         {
             "title": title,
             "note": f"{count:,} streamlines, {count / total:.1%}",
             "lines": brain.lines(preview.points_mm[chosen]),
         }
-        for title, (chosen, count) in fates.items()
+        for title, (chosen, count) in shown.items()
         if count
     ]
 

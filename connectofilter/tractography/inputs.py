@@ -80,6 +80,11 @@ class ScanData:
         """The factor of every length of the method."""
         return length_scale(size_mm(self.dictionary.shapes.ends_mm), self.voxels.grid)
 
+    @functools.cached_property
+    def inside(self) -> np.ndarray:
+        """Whether each streamline crosses a usable voxel."""
+        return self.dictionary.segments.along_streamlines(self.signal.given > 0) > 0
+
     def blur(self, settings: FilterSettings) -> Mix | None:
         return Mix(blur_weights(self.voxels, settings.blur)) if settings.blur else None
 

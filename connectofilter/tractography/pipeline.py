@@ -17,8 +17,11 @@ from connectofilter.tractography.fitting.task import Fit, Task
 from connectofilter.tractography.fitting.weights import fit_plainly, fit_with_strength
 from connectofilter.tractography.inputs import ScanData
 from connectofilter.tractography.model.misfit import VoxelModel, build_model
+from connectofilter.tractography.pruning.outliers import find_outliers
+from connectofilter.tractography.regions.coverage import incomplete
 from connectofilter.tractography.regions.matrix import connectome_matrix
 from connectofilter.tractography.results.details import details_of
+from connectofilter.tractography.results.fates import fates_of
 from connectofilter.tractography.results.findings import findings, tell
 from connectofilter.tractography.results.lesion import assess, lesion_columns, lesion_findings
 from connectofilter.tractography.results.maps import fit_maps
@@ -39,11 +42,12 @@ def filter_study(
 ) -> tuple[FilterResult, Fit]:
     """The result's summary holds the findings; the caller adds inputs, timings and warnings."""
     segments, shapes, voxels = study.dictionary.segments, study.dictionary.shapes, study.voxels
-    task, grouping, inside = set_task(study, parcellation, settings, memory, checkpoints)
+    outliers = find_outliers(study, settings)
+    task, grouping = set_task(study, parcellation, outliers.pruned, settings, memory, checkpoints)
     fit = FITS[settings.family.fit](replace(task, point=point))
 
     x = fit.weights
-    weights = np.zeros(len(inside), np.float32)
+    weights = np.zeros(len(grouping.fitted), np.float32)
     weights[grouping.fitted] = x
     model, n_balls = task.model, len(study.responses(settings).balls)
     if len(task.voxels) < len(voxels):  # the maps also show the error where nothing reaches
@@ -52,7 +56,8 @@ def filter_study(
     maps = {"density_before": segments.in_voxels(np.ones_like(weights))}
     maps |= fit_maps(model, fit.x, x, voxels.grid.voxel_volume_mm3, n_balls)
     table = bundle_table(grouping, weights, shapes.length_mm, fit.evidence)
-    summary = findings(study, inside, grouping, fit, weights, table, maps)
+    fates = fates_of(study, outliers, grouping, settings, weights, table, fit.least_probability)
+    summary = findings(study, grouping, fit, fates, table, maps)
     if (lesion := study.signal.lesion) is not None:
         whole = replace(study, signal=replace(study.signal, lesion=None))
         unwithheld = np.zeros_like(weights)
@@ -64,7 +69,7 @@ def filter_study(
         summary["lesion"] = lesion_findings(damage, lesion, weights, table)
     tell(summary, study.tractogram.name, settings)
     regions, probability = grouping.regions, None
-    if regions and table and np.isfinite(table["probability"]).any():
+    if regions and table and settings.family.fit == "evidence":
         probability = connectome_matrix(regions.pairs, len(regions.nodes), table["probability"])
     result = FilterResult(
         weights=weights,
@@ -73,7 +78,7 @@ def filter_study(
         path=path_table(fit.path, settings.family.bundles) if fit.path else None,
         maps={name: voxels.image(values) for name, values in maps.items()},
         summary=summary,
-        _details=details_of(study, grouping, parcellation),
+        _details=replace(details_of(study, grouping, parcellation), fates=fates),
         probability=probability,
     )
     return result, fit
@@ -82,14 +87,14 @@ def filter_study(
 def set_task(
     study: ScanData,
     parcellation: Parcellation | None,
+    pruned: np.ndarray,
     settings: FilterSettings,
     memory: Memory,
     checkpoints: Checkpoints,
-) -> tuple[Task, Membership, np.ndarray]:
-    """The task, where each streamline belongs in it, and which cross a usable voxel."""
-    inside = study.dictionary.segments.along_streamlines(study.signal.given > 0) > 0
-    scale = study.scale
-    grouping = group_streamlines(study.dictionary.shapes, scale, inside, parcellation, settings)
+) -> tuple[Task, Membership]:
+    """The task, and where each streamline belongs in it."""
+    shapes, scale = study.dictionary.shapes, study.scale
+    grouping = group_streamlines(shapes, scale, study.inside, pruned, parcellation, settings)
     decisive = settings.model, settings.diffusivities, settings.tol, settings.max_iter
     blur = [settings.blur] if settings.blur else []  # stored paths have keys without it
     solver = Solver(
@@ -104,7 +109,17 @@ def set_task(
         raise InputError(study.image.name, cause, "Give a scan with six or more directions.")
     if model.cone is not None and settings.family.bundles:
         sticks = stick_model(study, segments, settings, memory)
-    return Task(model, sticks, study.voxels, scale, grouping.bundles, solver), grouping, inside
+    task = Task(
+        model=model,
+        sticks=sticks,
+        voxels=study.voxels,
+        scale=scale,
+        bundles=grouping.bundles,
+        solver=solver,
+        eligible=grouping.eligible[grouping.fitted],
+        incomplete=(regions := grouping.regions) and incomplete(regions.ends, regions.nodes),
+    )
+    return task, grouping
 
 
 def stick_model(

@@ -90,6 +90,8 @@ class FilterSettings:
     b0_threshold: float = 50.0
     diffusivities: Diffusivities = field(default_factory=Diffusivities)
     blur: float = 0.0
+    prune: bool | None = None  # by the penalty
+    min_probability: float | None = None  # by the method
 
     def __post_init__(self) -> None:
         _require_choice("--penalty", self.penalty, tuple(PENALTIES))
@@ -100,6 +102,14 @@ class FilterSettings:
                 cure = "Leave it out, or choose another penalty."
                 raise InputError("--strength", f"--penalty {self.penalty} has no strength", cure)
         _fraction("--tol", self.tol)
+        if self.prune is None:
+            object.__setattr__(self, "prune", self.family.fit == "evidence")
+        if (least := self.min_probability) is not None:
+            if self.family.fit != "evidence":
+                cause = f"--penalty {self.penalty} gives no probabilities"
+                raise InputError("--min-probability", cause, "Leave out one of the two.")
+            if not 0 <= least <= 1:
+                raise InputError("--min-probability", f"{least:g} is out of range", "Give 0 to 1.")
         d = self.diffusivities
         if "zeppelin" in self.model and max(d.perpendiculars) >= d.parallel:
             cause = "the parallel diffusivity is not above the perpendicular one"

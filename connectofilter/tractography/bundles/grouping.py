@@ -50,6 +50,7 @@ class Regions:
 @dataclass(frozen=True, eq=False)
 class Membership:
     fitted: np.ndarray  # of each input streamline: whether it is a column of the fit
+    eligible: np.ndarray  # whether it may get a weight: it is inside, and not pruned
     rows: np.ndarray | None = None  # and its row in the bundle table, or -1
     regions: Regions | None = None
     bundles: Bundles | None = None  # of the fitted streamlines, under a bundle penalty
@@ -58,8 +59,9 @@ class Membership:
 def read_parcellation(sources: Sources, settings: FilterSettings) -> Parcellation | None:
     require_radius(settings.radius)
     if sources.atlas is None:
-        for name in "lut", "hierarchy":
-            if getattr(sources, name) is not None:
+        given = {"lut": sources.lut, "hierarchy": sources.hierarchy}
+        for name, value in (given | {"min-probability": settings.min_probability}).items():
+            if value is not None:
                 raise InputError(f"--{name}", "there is no atlas", "Add --atlas, or leave it out.")
         return None
     atlas = read_atlas(sources.atlas)
@@ -74,21 +76,21 @@ def group_streamlines(
     shapes: Shapes,
     scale: float,
     inside: np.ndarray,
+    pruned: np.ndarray,
     atlas: Parcellation | None,
     settings: FilterSettings,
 ) -> Membership:
     """`inside` marks the streamlines that cross a voxel of the fit. The others stay at zero, so
-    they need leaving out only where they would count towards a bundle."""
-    everything = np.ones_like(inside)
+    they need leaving out only where they would count towards a bundle. The default holds the `pruned`
+    at zero too, which saves a copy of the dictionary."""
+    eligible, holds = inside & ~pruned, settings.family.fit == "evidence"
     if atlas is None and not settings.family.bundles:
-        return Membership(everything)
+        return Membership(~pruned, eligible)
     if atlas is None:
-        bundles, rows = (
-            geometric_bundles(shapes.select(inside).as_adult(scale)),
-            np.full(len(inside), -1, np.int32),
-        )
-        rows[inside] = bundles.labels
-        return Membership(inside, rows, None, bundles)
+        fitted, rows = inside if holds else eligible, np.full(len(inside), -1, np.int32)
+        bundles = geometric_bundles(shapes.select(fitted).as_adult(scale))
+        rows[fitted] = bundles.labels
+        return Membership(fitted, eligible, rows, None, bundles)
 
     starts = 2 * np.arange(len(inside))
     stops = np.where(np.isnan(shapes.ends_mm[:, 0, 0]), starts, starts + 2)
@@ -98,16 +100,17 @@ def group_streamlines(
     assigner = Assigner(atlas.image, atlas.nodes, radius_mm)
     ends = assigner.assign(Chunk(shapes.ends_mm.reshape(-1, 3), starts, stops))
     pairs, rows = region_pairs(ends)
-    regions, joining = Regions(atlas.nodes, ends, pairs, radius_mm), inside & (rows >= 0)
+    regions, joining = Regions(atlas.nodes, ends, pairs, radius_mm), eligible & (rows >= 0)
     cure = "Check that the atlas is in the space of the streamlines, or raise --radius."
     if settings.family.bundles and not joining.any():
         raise InputError(name, "no streamline joins two of its regions", cure)
-    if joining.sum() < _FEW_JOINING * inside.sum():
+    if joining.sum() < _FEW_JOINING * eligible.sum():
         warn(f"{name}: only {joining.sum():,} streamlines join two of its regions. {cure}")
     held_mm = outline_length_by_region(shapes, atlas.image, atlas.nodes)
     warn_of_hubs(held_mm, atlas.image, atlas.nodes)
     if not settings.family.bundles:
-        return Membership(everything, rows, regions)
-    fitted = inside if settings.keep_unassigned or settings.family.fit == "evidence" else joining
-    bundles = atlas_bundles(shapes.select(fitted).as_adult(scale), ends[fitted], atlas.hierarchy)
-    return Membership(fitted, rows, regions, bundles)
+        return Membership(~pruned, eligible, rows, regions)
+    fitted = inside if holds else eligible if settings.keep_unassigned else joining
+    joined = np.where(pruned[:, None], -1, ends)[fitted]
+    bundles = atlas_bundles(shapes.select(fitted).as_adult(scale), joined, atlas.hierarchy)
+    return Membership(fitted, eligible, rows, regions, bundles)

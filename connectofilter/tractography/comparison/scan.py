@@ -25,6 +25,7 @@ from connectofilter.tractography.inputs import Sources, load_study
 from connectofilter.tractography.model.mixing import lattice_with_nodes
 from connectofilter.tractography.model.operator import StreamlineOperator
 from connectofilter.tractography.pipeline import FITS, set_task, stick_model
+from connectofilter.tractography.pruning.outliers import find_outliers
 from connectofilter.tractography.results.details import details_of
 from connectofilter.tractography.results.result import Details
 from connectofilter.tractography.settings import FilterSettings
@@ -93,7 +94,8 @@ def _weigh(scan: Scan, sources: Sources, how: Filtering) -> Weighed:
     parcellation = read_parcellation(sources, settings)
     study = load_study(sources, settings, memory, how.cache)
     checkpoints = Checkpoints(how.cache or how.resume, lasting=bool(how.cache))
-    task, grouping, _ = set_task(study, parcellation, settings, memory, checkpoints)
+    pruned = find_outliers(study, settings).pruned
+    task, grouping = set_task(study, parcellation, pruned, settings, memory, checkpoints)
     fit = FITS[settings.family.fit](task)
     x, weights = np.zeros((2, len(grouping.fitted)), np.float32)
     x[grouping.fitted] = fit.x

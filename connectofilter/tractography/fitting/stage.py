@@ -11,7 +11,6 @@ from connectofilter.io.results.store import fingerprint
 from connectofilter.runtime.messages import info, progress
 from connectofilter.runtime.spill import trim_heap
 from connectofilter.solvers import (
-    Anchored,
     LogPenalty,
     NonNegative,
     Penalty,
@@ -22,7 +21,6 @@ from connectofilter.solvers import (
 from connectofilter.solvers.penalties.norms import Norm
 from connectofilter.tractography.cache import Checkpoints
 from connectofilter.tractography.model.misfit import VoxelModel
-from connectofilter.tractography.model.pooled import Misfit
 from connectofilter.tractography.settings import FilterSettings
 
 
@@ -41,7 +39,7 @@ class Solver:
     def solve(
         self,
         stage: str,
-        model: VoxelModel | Misfit,
+        model: VoxelModel,
         penalty: Penalty | None = None,
         *,
         depends: tuple = (),
@@ -67,7 +65,7 @@ class Solver:
         self,
         stage: str,
         key: str,
-        model: VoxelModel | Misfit,
+        model: VoxelModel,
         penalty: Penalty | None,
         solver: str,
         options: dict,
@@ -99,13 +97,13 @@ class Solver:
 
 
 def fit_model(
-    model: VoxelModel | Misfit, penalty: Penalty, solver: str = "auto", **options: Any
+    model: VoxelModel, penalty: Penalty, solver: str = "auto", **options: Any
 ) -> SolverResult:
     """Most streamlines end at zero, so the automatic solver works on the others where it can."""
     if solver == "auto":
         if isinstance(penalty, LogPenalty):
             options["inner"] = partial(screened_fista, restrict=model.restricted)
-        elif isinstance(penalty, Norm | Anchored):
+        elif isinstance(penalty, Norm):
             solver, options["restrict"] = "screened-fista", model.restricted
     return minimize(model.term, penalty, solver=solver, **{"metric": model.metric, **options})
 

@@ -13,6 +13,8 @@ from connectofilter.tractography.fitting.rivals import Evidence
 from connectofilter.tractography.fitting.stage import Solver
 from connectofilter.tractography.model.misfit import VoxelModel
 
+WHOLE_BRAIN, FEW_BUNDLES = "whole brain", "few bundles"  # the default's methods
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -22,6 +24,8 @@ class Task:
     scale: float  # of every length, for the brain's size
     bundles: Bundles | None
     solver: Solver
+    eligible: np.ndarray  # whether each streamline may get a weight
+    incomplete: str | None = None  # why the streamlines are not those of a whole brain
     point: tuple[FilePath, int] | None = None  # a stored path, and the row of it to take
 
 
@@ -35,7 +39,7 @@ class Fit:
     key: str = ""  # of all that the path depends on
     evidence: Evidence | None = None
     withheld: np.ndarray | None = None  # streamlines that shared in the fit, but get no weight
-    decisiveness: float | None = None  # of the contest between bundles
+    method: str | None = None  # of the default
     least_probability: float | None = None  # of a bundle that is kept
 
     @property

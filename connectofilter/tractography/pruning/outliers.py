@@ -41,14 +41,17 @@ class Outliers:
 
 
 def find_outliers(study: ScanData, settings: FilterSettings) -> Outliers:
+    """None, unless the settings ask for pruning."""
     length_mm = study.dictionary.shapes.length_mm
+    found = Outliers(*np.zeros((2, len(length_mm)), np.float32))
+    if not settings.prune:
+        return found
     frame = Frame.around(study.dictionary.shapes, study.voxels.grid, study.scale)
     counted = np.arange(len(length_mm)) % -(-len(length_mm) // _MOST_COUNTED) == 0
     orientations, routes, amplitudes = Orientations(frame), Routes(frame), None
     if study.gradients is not None:
         sticks = study.responses(FilterSettings(diffusivities=settings.diffusivities))
         amplitudes = Amplitudes.of(study.signal, sticks, study.voxels, frame)
-    found = Outliers(*np.zeros((2, len(length_mm)), np.float32))
 
     def judge(chunk: Chunk, seen: int) -> None:
         def of_range(first: int, last: int) -> None:

@@ -6,18 +6,18 @@ import numpy as np
 
 from connectofilter.runtime.messages import info, warn
 from connectofilter.tractography.bundles.grouping import Membership
-from connectofilter.tractography.fitting.task import Fit
+from connectofilter.tractography.fitting.task import FEW_BUNDLES, Fit
 from connectofilter.tractography.inputs import ScanData
+from connectofilter.tractography.results.fates import PRUNED, count_fates
 from connectofilter.tractography.results.result import Columns
 from connectofilter.tractography.settings import FilterSettings
 
 
 def findings(
     study: ScanData,
-    inside: np.ndarray,
     grouping: Membership,
     fit: Fit,
-    weights: np.ndarray,
+    fates: np.ndarray,
     table: Columns | None,
     maps: dict[str, np.ndarray],
 ) -> dict[str, Any]:
@@ -28,24 +28,26 @@ def findings(
         bundles = {"before": len(kept), "after": int(kept.sum()), "ambiguous": int(doubtful.sum())}
     if grouping.regions is not None and grouping.rows is not None:
         unassigned = int((grouping.rows < 0).sum())
-    drawn, used = study.dictionary.shapes.length_mm > 0, study.signal.confidence > 0
+    counts, used = count_fates(fates), study.signal.confidence > 0
     return {
         "strength": fit.strength,
         "rule": fit.rule,
         "least_probability": fit.least_probability,
-        "decisiveness": fit.decisiveness,
+        "method": fit.method,
+        "decisiveness": float(fit.method == FEW_BUNDLES) if fit.rule == "probability" else None,
         "length_scale": study.scale,
         "converged": all(record["converged"] for record in fit.records),
         "convergence": fit.records,
         "bundles": bundles,
         "streamlines": {
-            "total": len(drawn),
-            "without_length": int((~drawn).sum()),
-            "outside_mask": int((drawn & ~inside).sum()),
+            "total": len(fates),
+            "without_length": counts["empty"],
+            "outside_mask": counts["outside"],
             "unassigned": unassigned,
-            "fitted": int((grouping.fitted & inside).sum()),
-            "kept": int((weights > 0).sum()),
+            "fitted": int((grouping.fitted & grouping.eligible).sum()),
+            "kept": counts["kept"],
         },
+        "fates": counts,
         "voxels": {
             "fitted": int(used.sum()),
             "unusable": study.signal.n_unusable,
@@ -65,16 +67,21 @@ def tell(summary: dict[str, Any], tractogram: str, settings: FilterSettings) -> 
             f"{counts['outside_mask']:,} outside the mask get zero weight."
         )
     warn_of_unconverged(summary["convergence"])
+    if settings.prune:
+        pruned = sum(summary["fates"][name] for name in PRUNED)
+        info(f"Pruned {pruned:,} streamlines that no fibre follows")
     if counts["unassigned"] and settings.family.bundles and not settings.keep_unassigned:
         info(f"{counts['unassigned']:,} streamlines join no two regions, and get zero weight")
     if settings.family.bundles and not bundles["after"]:
-        cure = "Lower --strength, or check" if summary["strength"] else "Check"
+        option = "--strength" if summary["strength"] else "--min-probability"
+        given = summary["strength"] or settings.min_probability
+        cure = f"Lower {option}, or check" if given else "Check"
         warn(f"Every bundle was removed. {cure} that the files belong together.")
     elif not counts["kept"]:
         warn("Every streamline was removed. Check --strength, and that the files belong together.")
     elif summary["rule"] == "no atlas":
         info("Without --atlas, streamlines are weighed, but no bundle is judged")
-    elif settings.family.bundles and bundles["after"] == bundles["before"]:
+    elif settings.family.bundles and not summary["method"] and bundles["after"] == bundles["before"]:
         cure = " Raise --strength if you expected some to be false." if summary["strength"] else ""
         warn(f"No bundle was removed.{cure}")
     kept = f"Kept {counts['kept']:,} of {counts['total']:,} streamlines"

@@ -15,7 +15,7 @@ def fit_maps(
     relative = np.divide(errors, model.energy, out=np.zeros_like(errors), where=model.energy > 0)
     maps = {
         "density_after": segments.in_voxels(weights > 0),
-        "stick_fraction": model.operator.lengths_mm(weights) / np.float32(voxel_volume_mm3),
+        "stick_fraction": model.operator.lengths_mm(x) / np.float32(voxel_volume_mm3),
         "rmse": np.sqrt(errors / model.n_volumes) * unweigh,
         "nrmse": np.sqrt(relative),
     }

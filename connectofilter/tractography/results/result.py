@@ -28,6 +28,7 @@ class Details:
     radius_mm: float | None
     atlas: Atlas | None
     courses: Courses | Unread | None  # None without a table of bundles
+    fates: np.ndarray | None = None  # each streamline's place in FATES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +51,7 @@ class FilterResult:
         The content of summary.json.
     probability : ndarray or None
         Shaped like `connectome`: how likely each connection is to be true. Only the default
-        penalty gives it.
+        penalty gives it. NaN where it is withheld.
     """
 
     weights: np.ndarray

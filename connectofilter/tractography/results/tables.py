@@ -36,8 +36,8 @@ def bundle_table(
         "probability": np.full(n, np.nan),
     }
     if evidence:
-        # A row whose streamlines all miss the mask is no bundle of the fit.
-        judged = np.setdiff1d(labels[grouping.fitted], -1)
+        # A row whose streamlines are all pruned, or miss the mask, is no bundle of the fit.
+        judged = np.setdiff1d(labels[grouping.eligible], -1)
         table["leaves_at"][judged] = evidence.leaves_at
         table["misfit_rise"][judged] = evidence.misfit_rise
         if evidence.probability is not None:

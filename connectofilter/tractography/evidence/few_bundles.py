@@ -1,19 +1,18 @@
 """What the signal says: the fewest bundles that explain it, and by what margin each is in or out.
 
-That is strong evidence as far as a few bundles do explain the signal, as with a phantom or a
+That is strong evidence where a few bundles do explain the signal, as with a phantom or a
 sample of few tracts. In a whole brain they never do, and the search ends early.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from connectofilter.solvers import Margins, Result
 from connectofilter.tractography.bundles.levels import Bundles
-from connectofilter.tractography.dictionary.voxels import Voxels
 from connectofilter.tractography.fitting.path import ELBOW_SLOPE
 from connectofilter.tractography.fitting.pooled_problem import Selection, build_selection
-from connectofilter.tractography.model.misfit import VoxelModel
+from connectofilter.tractography.fitting.task import Task
 
 _SPACINGS_MM = 7.0, 8.5, 10.0  # one lattice alone can favour a false set by chance
 _MAP_SPACING = 0.7  # a map has one value a node, and needs more nodes
@@ -28,27 +27,23 @@ _EXACT = 1e-3  # of the signal: no model is truer than this, so a smaller misfit
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
-    decisiveness: float  # from 0 to 1
+class Choice:
     margins: np.ndarray  # how much better the best set with a bundle is than without, in its price
     weights: np.ndarray  # of each bundle in the best set with it
-    exchanged: dict[int, np.ndarray] = field(default_factory=dict)  # with each, in its best rival
-    solves: list[Result] = field(default_factory=list)
+    exchanged: dict[int, np.ndarray]  # with each, in its best rival
+    solve: Result  # of the first lattice, without a penalty
 
 
-def hold_contest(
-    model: VoxelModel, voxels: Voxels, scale: float, bundles: Bundles, x: np.ndarray
-) -> Contest:
-    """`x` is a fit of all the streamlines of `model`, which has no compartments."""
+def choose_bundles(task: Task, bundles: Bundles, x: np.ndarray) -> Choice | None:
+    """None unless a few bundles explain the signal. `x` is a fit of all the streamlines."""
+    model, voxels, scale = task.sticks, task.voxels, task.scale
     counts, weights = bundles.sums(), bundles.sums(x)
     bulk = (weights / max(weights.sum(), 1e-30) + counts / counts.sum()) * bundles.means(
         bundles.shapes.length_mm
     )
     entered = np.sort(np.argsort(-bulk, kind="stable")[:_CANDIDATES])
-    undecided = Contest(0.0, np.zeros(len(bundles)), weights)
-    decisiveness = _faith((1 - bulk[entered].sum() / bulk.sum()) / _LEFT_OUT)
-    if not decisiveness:
-        return undecided
+    if bulk[entered].sum() < (1 - _LEFT_OUT) * bulk.sum():
+        return None
     taking_part, entrants = bundles.only(entered)
     part, fitted = model.select(taking_part), model.operator.matvec(x).reshape(model.target.shape)
     found, solves, u = [], [], None
@@ -59,10 +54,10 @@ def hold_contest(
         least = max(selection.misfit_of(fitted - model.target), _EXACT * signal)
         allowance = min(_MULTIPLE * least, _SHARE * signal)
         u, price = _fewest(selection, u, least + allowance)
-        excess = (selection.term.value(u) - least) / max(allowance, 1e-30)
-        decisiveness = min(decisiveness, _faith(excess))
-        if not decisiveness or not price:
-            return undecided
+        import os
+        if os.environ.get("DBG"): print("excess", (selection.term.value(u) - least)/least, (selection.term.value(u) - least)/signal, least/signal)
+        if selection.term.value(u) >= least + allowance or not price:
+            return None
         found.append(selection.margins(u, price))
         solves.append(selection.solve)
 
@@ -71,16 +66,11 @@ def hold_contest(
     weights[entered] = np.mean([one.weights for one in found], axis=0)
     closest = np.argmin([np.abs(_vote(one)) for one in found], axis=0)
     exchanged = {int(entered[g]): entered[found[k].exchanged[g]] for g, k in enumerate(closest)}
-    return Contest(decisiveness, margins, weights, exchanged, solves)
-
-
-def _faith(used: float) -> float:
-    """Whole up to half of an allowance, and none beyond it."""
-    return float(np.clip(2 * (1 - used), 0, 1))
+    return Choice(margins, weights, exchanged, solves[0])
 
 
 def _vote(found: Margins) -> np.ndarray:
-    """Being shorter or straighter may tip a close contest, but never settles a tie. No huge margin
+    """Being shorter or straighter may tip a close choice, but never settles a tie. No huge margin
     outvotes the other lattices; −1, 0 and 1 stay as they are."""
     margins = found.margins * np.minimum(np.abs(found.even) / _TIE, 1)
     return np.arcsinh(2 * margins) / np.arcsinh(2)

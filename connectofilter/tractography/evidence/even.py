@@ -1,0 +1,54 @@
+"""The default's objective. With ℓ a streamline's length and m its expected weight:
+
+    misfit(x) + μ Σ ℓ (x log(x ÷ m) − x + m)
+
+The misfit alone gives all the weight to a few of many like streamlines. The second term, the
+relative entropy of their volumes, shares it out. μ follows the misfit that the expected weights
+leave: the less the model can be trusted, the closer the weights stay to them.
+"""
+
+import numpy as np
+
+from connectofilter.solvers import Entropy
+from connectofilter.tractography.fitting.stage import Solved, Solver
+from connectofilter.tractography.model.misfit import VoxelModel
+
+EVENNESS = 0.1
+_SHORTEST = 0.2  # of the mean length: a fragment counts as this long
+_NEGLIGIBLE = 1e-3  # of its expected weight: a streamline with less gets none
+_LEAST_MISFIT = 1e-3  # of the signal: no model is truer than this
+
+
+def equal_volumes(length_mm: np.ndarray) -> np.ndarray:
+    """Weights, up to a factor. Seeds fall on a fibre in proportion to its volume, so each
+    streamline stands for the same volume, and a longer one for a smaller cross-section."""
+    return 1 / np.maximum(length_mm / length_mm.mean(), np.float32(_SHORTEST))
+
+
+def fit_evenly(
+    stage: str, model: VoxelModel, length_mm: np.ndarray, expected: np.ndarray, solver: Solver
+) -> Solved:
+    """`expected` holds up to a factor. Where it is zero, so is the weight."""
+    term = model.term
+    used = model.operator.segments.along_streamlines(model.root_confidence > 0) > 0
+    expected = (expected * used).astype(np.float32)
+    expected *= np.float32(_best_multiple(model, expected))
+    signal, slope = term.at_zero
+    left = max(term.value(expected) / max(signal, 1e-30), _LEAST_MISFIT)
+    lengths = 1 / equal_volumes(length_mm)
+    # The fall of the misfit for a unit of volume, starting from none, sets the units.
+    gain = float(np.abs(slope) @ expected) / max(float(lengths @ expected), 1e-30)
+    entropy = Entropy.of(0, max(EVENNESS * left * gain, 1e-30) * lengths, expected)
+    solved = solver.solve(stage, model, entropy, depends=(expected,), solver="fista", x0=expected)
+    return Solved(solved.x * (solved.x >= _NEGLIGIBLE * expected), solved.record)
+
+
+def _best_multiple(model: VoxelModel, x: np.ndarray) -> float:
+    z, (signal, slope) = model.operator.matvec(x), model.term.at_zero
+    energy = max(np.square(z).sum(dtype=float), 1e-30)
+    if model.cone is None:
+        return max(-float(slope @ x), 0) / energy
+    from scipy.optimize import minimize_scalar  # slow to import, and the default has no cone
+
+    unit, cone = np.sqrt(2 * signal / energy), model.cone
+    return minimize_scalar(lambda t: cone.value(np.float32(t * unit) * z), bounds=(0, 10)).x * unit
