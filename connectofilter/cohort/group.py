@@ -184,9 +184,11 @@ def _named(nodes: Nodes) -> list[tuple[int, str]]:
 
 def _filter_measures(results: list[Result]) -> dict[str, np.ndarray]:
     counts = [result.summary["streamlines"] for result in results]
+    agreements = [result.summary.get("agreement") for result in results]  # older ones have none
     return {
         "streamlines_kept": np.array([count["kept"] / count["total"] for count in counts]),
         "nrmse": np.array([result.summary["nrmse"] for result in results], float),
+        "agreement": np.array(agreements, float),
     }
 
 

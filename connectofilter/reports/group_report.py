@@ -19,6 +19,7 @@ TITLES = {
     "total_weight_mm2": "total weight, mm²",
     "streamlines_kept": "share of streamlines kept",
     "nrmse": "NRMSE",
+    "agreement": "agreement with the fibres",
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
     "chance": "chance",

@@ -16,6 +16,7 @@ from connectofilter.io.tractograms.opening import Tractogram, open_tractogram
 from connectofilter.runtime import limits
 from connectofilter.runtime.compiled import beside
 from connectofilter.runtime.errors import InputError
+from connectofilter.runtime.messages import warn
 from connectofilter.tractography.cache import cached_dictionary, tractogram_key
 from connectofilter.tractography.dictionary.build import Dictionary, build_dictionary
 from connectofilter.tractography.dictionary.memory import Memory
@@ -23,7 +24,10 @@ from connectofilter.tractography.dictionary.tracing import MAX_VOXELS
 from connectofilter.tractography.dictionary.voxels import Voxels
 from connectofilter.tractography.model import checks as orientation
 from connectofilter.tractography.model import peaks
+from connectofilter.tractography.model.agreement import Steps
+from connectofilter.tractography.model.fibres import ScanFibres, map_fibres
 from connectofilter.tractography.model.mixing import Mix, blur_weights
+from connectofilter.tractography.model.placement import place
 from connectofilter.tractography.model.responses import (
     Responses,
     Scheme,
@@ -32,6 +36,7 @@ from connectofilter.tractography.model.responses import (
     zeppelin_rows,
 )
 from connectofilter.tractography.model.signal import Signal, read_signal, without_spikes
+from connectofilter.tractography.regions.coverage import is_narrow
 from connectofilter.tractography.scale import length_scale, size_mm
 from connectofilter.tractography.settings import FilterSettings
 
@@ -66,6 +71,8 @@ class ScanData:
     signal: Signal
     peak_bins: np.ndarray | None
     tractogram_key: Callable[[], str]
+    anatomy: np.ndarray  # the first b0, or the map
+    agreement: float = np.nan  # of the streamlines with the image's fibres
 
     def key(self) -> str:
         """Of the data as they were read, so that it is the same on any machine."""
@@ -79,6 +86,10 @@ class ScanData:
     def scale(self) -> float:
         """The factor of every length of the method."""
         return length_scale(size_mm(self.dictionary.shapes.ends_mm), self.voxels.grid)
+
+    @property
+    def narrow(self) -> bool:
+        return is_narrow(self.voxels.image(self.dictionary.segments.crossed), self.anatomy)
 
     @functools.cached_property
     def inside(self) -> np.ndarray:
@@ -120,8 +131,10 @@ def load_study(
     if peak_image:
         peaks.require_peaks(peak_image)
 
+    scan = gradients and ScanFibres(image, gradients, settings.diffusivities)
+
     def read(voxels: Voxels) -> tuple[Signal, np.ndarray | None]:
-        signal = read_signal(image, gradients, voxels, sources.confidence)
+        signal = read_signal(scan.image if scan else image, gradients, voxels, sources.confidence)
         return signal, peaks.read_peaks(peak_image, voxels) if peak_image else None
 
     @functools.cache
@@ -148,19 +161,35 @@ def load_study(
         signal, peak_bins = read(voxels)
 
     signal = without_spikes(signal, dictionary.segments.crossed, image.name, gradients is not None)
-    if gradients is not None:
-        rows, shares = orientation.sample_directions(dictionary.segments)
-        orientation.check_gradients(shares, signal.values[rows], gradients, image.grid, image.name)
-        if peak_image and peak_bins is not None:
-            orientation.check_peaks(shares, peak_bins[rows], peak_image.name)
-        elif settings.model == "stick-zeppelin-ball":
-            peak_bins = peaks.compute_peaks(signal.values, Scheme.of(gradients, image.grid))
-    if peak_bins is not None:
-        peak_bins = zeppelin_rows(peak_bins, settings.diffusivities)
     if lesion is not None:
         signal = replace(signal, lesion=voxels.rows(lesion))
         _require_healthy_tissue(signal, dictionary, name_of(sources.lesion, "lesion"))
-    return ScanData(tractogram, image, gradients, voxels, dictionary, signal, peak_bins, content)
+    anatomy = image.volume(int(np.argmax(gradients.is_b0)) if gradients else 0)
+    study = ScanData(
+        tractogram, image, gradients, voxels, dictionary, signal, peak_bins, content, anatomy
+    )
+    agreement = _check(study, scan.tensors() if scan else map_fibres(image), peak_image)
+    if gradients and not peak_image and settings.model == "stick-zeppelin-ball":
+        peak_bins = peaks.compute_peaks(signal.values, Scheme.of(gradients, image.grid))
+    if peak_bins is not None:
+        peak_bins = zeppelin_rows(peak_bins, settings.diffusivities)
+    return replace(study, peak_bins=peak_bins, agreement=agreement)
+
+
+def _check(study: ScanData, fibres: np.ndarray, peak_image: Image | None) -> float:
+    """Warn of the likeliest reason why the inputs disagree, if they do. Gives their agreement."""
+    image, gradients = study.image, study.gradients
+    steps = Steps.of(study.dictionary.preview.points_mm, fibres, image.grid)
+    found, blamed = place(steps, study.scale, "scan" if gradients else "map", study.narrow), False
+    if gradients and not found.move:
+        rows, shares = orientation.sample_directions(study.dictionary.segments)
+        signal = study.signal.values[rows]
+        blamed = orientation.check_gradients(shares, signal, gradients, image.grid, image.name)
+        if peak_image and study.peak_bins is not None:
+            orientation.check_peaks(shares, study.peak_bins[rows], peak_image.name)
+    if not found.sound and not blamed:
+        warn(found.warning(study.tractogram.name, image.name))
+    return found.agreement
 
 
 def _require_sense(sources: Sources, settings: FilterSettings) -> None:

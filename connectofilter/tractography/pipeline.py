@@ -7,6 +7,7 @@ import numpy as np
 
 from connectofilter.io.results.store import fingerprint
 from connectofilter.runtime.errors import InputError
+from connectofilter.runtime.messages import warn
 from connectofilter.tractography.bundles.grouping import Membership, Parcellation, group_streamlines
 from connectofilter.tractography.cache import Checkpoints
 from connectofilter.tractography.dictionary.memory import Memory
@@ -101,6 +102,18 @@ def set_task(
         settings, checkpoints, fingerprint(study.key(), grouping.fitted, decisive, *blur)
     )
 
+    if regions := grouping.regions:
+        lacking = incomplete(regions.ends, regions.nodes)
+    else:
+        lacking = "the streamlines cross only a small part of the image" if study.narrow else None
+    if lacking:
+        judged = regions and settings.family.fit == "evidence"
+        warn(
+            f"{study.tractogram.name}: {lacking}. Without a tractogram of the whole brain, they "
+            "take on the signal of the missing ones, and their weights are too high."
+            + (" Probabilities are withheld, and no bundle is cut." if judged else "")
+        )
+
     study = study.reached(settings)
     segments = study.dictionary.segments.select(grouping.fitted, memory.allocate)
     model = sticks = _model(study, segments, settings, memory)
@@ -117,7 +130,7 @@ def set_task(
         bundles=grouping.bundles,
         solver=solver,
         eligible=grouping.eligible[grouping.fitted],
-        incomplete=(regions := grouping.regions) and incomplete(regions.ends, regions.nodes),
+        complete=not lacking,
     )
     return task, grouping
 

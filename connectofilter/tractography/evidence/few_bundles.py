@@ -55,7 +55,14 @@ def choose_bundles(task: Task, bundles: Bundles, x: np.ndarray) -> Choice | None
         allowance = min(_MULTIPLE * least, _SHARE * signal)
         u, price = _fewest(selection, u, least + allowance)
         import os
-        if os.environ.get("DBG"): print("excess", (selection.term.value(u) - least)/least, (selection.term.value(u) - least)/signal, least/signal)
+
+        if os.environ.get("DBG"):
+            print(
+                "excess",
+                (selection.term.value(u) - least) / least,
+                (selection.term.value(u) - least) / signal,
+                least / signal,
+            )
         if selection.term.value(u) >= least + allowance or not price:
             return None
         found.append(selection.margins(u, price))

@@ -27,16 +27,18 @@ def fit_by_evidence(task: Task) -> Fit:
     if bundles.regions is None:
         # Clusters are no connections: a true one spans several, and one holds true and false.
         return fit
-    if task.incomplete:
-        advice = "They need a tractogram of the whole brain, without which weights are too high."
-        return _unjudged(task, bundles, fit, task.incomplete, advice)
+    if not task.complete:
+        return _unjudged(task, bundles, fit)
     with progress("Weighing the evidence for each bundle"):
         choice = choose_bundles(task, bundles, even.x)
     if choice:
         return _few_bundles(task, bundles, fit, choice)
     if (count := len(np.unique(bundles.regions))) < odds.FEWEST_REGIONS:
-        advice = f"They need an atlas of the whole brain, with {odds.FEWEST_REGIONS} or more."
-        return _unjudged(task, bundles, fit, f"only {count} regions are connected", advice)
+        warn(
+            f"Only {count} regions are connected, and probabilities need an atlas of the whole "
+            f"brain with {odds.FEWEST_REGIONS} or more. They are withheld, and no bundle is cut."
+        )
+        return _unjudged(task, bundles, fit)
     return _whole_brain(task, bundles, fit)
 
 
@@ -77,8 +79,7 @@ def _few_bundles(task: Task, bundles: Bundles, fit: Fit, choice: Choice) -> Fit:
     return _judged(task, bundles, fit, probability, least, widest_sets(sets))
 
 
-def _unjudged(task: Task, bundles: Bundles, fit: Fit, cause: str, advice: str) -> Fit:
-    warn(f"Probabilities are withheld, and no bundle is removed as unlikely: {cause}. {advice}")
+def _unjudged(task: Task, bundles: Bundles, fit: Fit) -> Fit:
     judged = _judged(task, bundles, fit, np.full(len(bundles), np.nan), 0, [])
     return replace(judged, rule="withheld", least_probability=None)
 

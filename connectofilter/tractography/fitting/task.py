@@ -25,7 +25,7 @@ class Task:
     bundles: Bundles | None
     solver: Solver
     eligible: np.ndarray  # whether each streamline may get a weight
-    incomplete: str | None = None  # why the streamlines are not those of a whole brain
+    complete: bool  # whether the streamlines are those of a whole brain
     point: tuple[FilePath, int] | None = None  # a stored path, and the row of it to take
 
 

@@ -45,16 +45,16 @@ def sample_directions(segments: Segments) -> tuple[np.ndarray, np.ndarray]:
 
 def check_gradients(
     shares: np.ndarray, signal: np.ndarray, gradients: Gradients, grid: Grid, name: str
-) -> None:
-    """Warn if the signal follows the streamlines better with the table's axes rearranged."""
+) -> bool:
+    """Warn, and say so, if the signal follows the streamlines better with other axes."""
     scores = _agreements(shares, signal, gradients, grid)
     if scores.shape[1] < _LEAST_SAMPLE:
-        return
+        return False
     means = scores.mean(axis=1)
     best = int(np.argmax(means >= means.max() - _TIE))
     gains = scores[best] - scores[0]
     if gains.mean() <= max(_BETTER, _STANDARD_ERRORS * gains.std() / np.sqrt(len(gains))):
-        return
+        return False
     order, signs = _ARRANGEMENTS[best]
     source = gradients.files.get("bvec", gradients.files.get("grad", name))
     entries = ", ".join("-" * (s < 0) + "xyz"[a] for a, s in zip(order, signs, strict=True))
@@ -67,6 +67,7 @@ def check_gradients(
         f"so that each direction (x, y, z) becomes ({entries}): correlation {means[best]:.2f}, "
         f"against {means[0]:.2f}. The table is used as it is; check it.{hint}"
     )
+    return True
 
 
 def _agreements(

@@ -5,9 +5,17 @@ import numpy as np
 
 from connectofilter.io.nodes import Nodes
 
+_LEAST_CROSSED = 0.06  # of a head; one tract crosses less, and a whole brain's a third
 _SPARSE = 0.02  # of the ends that a region has on average
 _LEAST_REACHED = 0.6  # of the regions
 _MOST_IN_ONE = 0.8  # of the streamlines that join two regions
+
+
+def is_narrow(crossed: np.ndarray, anatomy: np.ndarray) -> bool:
+    """Do the streamlines cross only a small part of what is bright in a b0 image or a map?"""
+    anatomy = np.nan_to_num(anatomy, posinf=0, neginf=0)
+    bright = anatomy > anatomy.mean()
+    return bool(np.count_nonzero(crossed & bright) < _LEAST_CROSSED * np.count_nonzero(bright))
 
 
 def incomplete(ends: np.ndarray, nodes: Nodes) -> str | None:

@@ -12,7 +12,6 @@ from connectofilter.tractography.results.result import Details
 
 
 def details_of(study: ScanData, grouping: Membership, parcellation: Parcellation | None) -> Details:
-    b0 = 0 if study.gradients is None else int(np.argmax(study.gradients.is_b0))
     preview, regions, rows = study.dictionary.preview, grouping.regions, grouping.rows
     atlas = None
     if parcellation:
@@ -24,7 +23,7 @@ def details_of(study: ScanData, grouping: Membership, parcellation: Parcellation
     return Details(
         grid=study.voxels.grid,
         mask=study.voxels.mask,
-        anatomy=study.image.volume(b0),
+        anatomy=study.anatomy,
         preview=preview,
         preview_rows=None if rows is None else rows[preview.index],
         nodes=regions.nodes if regions else None,

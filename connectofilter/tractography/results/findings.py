@@ -35,6 +35,7 @@ def findings(
         "least_probability": fit.least_probability,
         "method": fit.method,
         "decisiveness": float(fit.method == FEW_BUNDLES) if fit.rule == "probability" else None,
+        "agreement": study.agreement,
         "length_scale": study.scale,
         "converged": all(record["converged"] for record in fit.records),
         "convergence": fit.records,
@@ -81,7 +82,9 @@ def tell(summary: dict[str, Any], tractogram: str, settings: FilterSettings) -> 
         warn("Every streamline was removed. Check --strength, and that the files belong together.")
     elif summary["rule"] == "no atlas":
         info("Without --atlas, streamlines are weighed, but no bundle is judged")
-    elif settings.family.bundles and not summary["method"] and bundles["after"] == bundles["before"]:
+    elif (
+        settings.family.bundles and not summary["method"] and bundles["after"] == bundles["before"]
+    ):
         cure = " Raise --strength if you expected some to be false." if summary["strength"] else ""
         warn(f"No bundle was removed.{cure}")
     kept = f"Kept {counts['kept']:,} of {counts['total']:,} streamlines"
