@@ -11,12 +11,12 @@ import sys
 
 import numpy as np
 from calibrate import calibration_error, sample, weigh_signs
+from connectofilter.tractography.evidence.calibration import calibration
 from harness import add_peers, arguments, print_table, verdict
 from methods import commit2, counts, ours, sift2, upper
 from sets import BRAINS, held_out, make
 
 from connectofilter import evaluate
-from connectofilter.tractography.evidence.calibration import calibration
 
 WITH_COMMIT, STRENGTHS = ("hcp-101", "tracked-104"), (0.0005, 0.003)
 VARIANTS = "hcp-102+few", "hcp-102+ends", "hcp-102+c20", "hcp-102+map", "tracked-103+ends"

@@ -1,120 +1,69 @@
-"""Fit the coefficients behind `probability` to the development phantoms.
+"""Fit the three numbers behind `probability` to the development phantoms.
 
     python workflows/benchmarks/calibrate.py FOLDER [--write]
 
-The signs are weighed on brain-shaped phantoms, and the contest on tubes. --write replaces
-calibration.json in the package. Each phantom's survey is kept in its folder: after changing the
-signs or the fit, delete the survey*.npz files.
+The line of a whole brain comes from the phantoms that are wired like one, and the slope of a few
+bundles from the tubes. --write replaces calibration.json in the package.
 """
 
 import json
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from harness import add_peers, arguments, print_table
-from sets import BRAINS, TUBES, held_out, make
+from harness import add_peers, arguments, load_task, print_table
+from sets import TUBES, WIRED, development, make
 from sklearn.linear_model import LogisticRegression
 
-from connectofilter.runtime import compiled
-from connectofilter.tractography.bundles.grouping import read_parcellation
-from connectofilter.tractography.cache import Checkpoints
-from connectofilter.tractography.dictionary.memory import Memory
-from connectofilter.tractography.evidence import calibration
-from connectofilter.tractography.evidence.contest import Contest
-from connectofilter.tractography.evidence.weights import survey
-from connectofilter.tractography.inputs import Sources, load_study
-from connectofilter.tractography.pipeline import set_task
-from connectofilter.tractography.settings import FilterSettings
+from connectofilter.tractography.evidence import probability
+from connectofilter.tractography.evidence.even import expected_weights, fit_evenly
+from connectofilter.tractography.evidence.few_bundles import choose_bundles
+from connectofilter.tractography.fitting.task import FEW_BUNDLES, WHOLE_BRAIN
 
-BRAIN_SETS = [
-    *(name for name in BRAINS if name not in held_out(BRAINS)),
-    *("hcp-0+c32", "hcp-0+ends", "hcp-0+map", "hcp-1+c16", "hcp-1+c30"),
-    *("tracked-0+c20", "tracked-0+few"),
-]
-TUBE_SETS = [*(n for n in TUBES if n not in held_out(TUBES)), "random-7+map", "random-8+map"]
-MOST_BUNDLES = 1500  # a phantom with more counts as if it had this many
-VARIANT_WEIGHT = 0.3  # it repeats another's anatomy
+SETS = {
+    WHOLE_BRAIN: development(WIRED),
+    FEW_BUNDLES: [*development(TUBES), "random-7+map", "random-8+map"],
+}
 
 
-@dataclass(frozen=True)
-class Sample:
-    name: str
-    signs: dict
-    contest: Contest
-    true: np.ndarray
-
-    def probabilities(self, table):
-        return calibration.probabilities(self.signs, self.contest, table)
-
-
-def sample(options, name):
-    folder, as_map = make(options, name), name.endswith("+map")
-    file = folder / f"survey{'-map' * as_map}.npz"
-    if not file.exists():
-        image = {"map": folder / "icvf.nii.gz"} if as_map else {"dwi": folder / "dwi.nii.gz"}
-        images = {role: folder / f"{role}.nii.gz" for role in ("mask", "atlas")}
-        sources = Sources(folder / "tracks.tck", **image, **images)
-        settings = FilterSettings("map" if as_map else "stick")
-        with compiled.threads(None, blas=1):
-            study, atlas = (
-                load_study(sources, settings, Memory()),
-                read_parcellation(sources, settings),
-            )
-            task = set_task(study, atlas, settings, Memory(), Checkpoints())[0]
-            found = survey(task)
-        true = np.loadtxt(folder / "truth.csv", delimiter=",")[tuple(task.bundles.regions.T)] > 0
-        contest = {"decisiveness": found.contest.decisiveness, "margins": found.contest.margins}
-        np.savez(file, true=true, **contest, **found.signs)
-    stored = dict(np.load(file))
-    true, decisiveness = stored.pop("true"), float(stored.pop("decisiveness"))
-    return Sample(name, stored, Contest(decisiveness, stored.pop("margins"), np.empty(0)), true)
+def sample(options, name, method):
+    """The score of each bundle, and whether it is true."""
+    folder = make(options, name)
+    task = load_task(folder, as_map=name.endswith("+map"))[0]
+    bundles, expected = task.bundles, expected_weights(task.bundles) * task.eligible
+    x = fit_evenly("The fit", task.model, bundles.shapes.length_mm, expected, task.solver).x
+    true = np.loadtxt(folder / "truth.csv", delimiter=",")[tuple(bundles.regions.T)] > 0
+    if method == WHOLE_BRAIN:
+        return probability.log_sizes(bundles, x), true
+    return choose_bundles(task, bundles, x).margins, true
 
 
-def regress(samples, columns, intercept=True):
-    """Logistic coefficients, by name. `columns` has a dictionary of them for each sample."""
-    names, weights = list(columns[0]), []
-    for one in samples:
-        weight = min(1, MOST_BUNDLES / len(one.true)) * (VARIANT_WEIGHT if "+" in one.name else 1)
-        weights.append(np.full(len(one.true), weight))
-    table = np.vstack([np.column_stack([each[name] for name in names]) for each in columns])
-    true = np.concatenate([one.true for one in samples])
-    model = LogisticRegression(C=10, fit_intercept=intercept, solver="newton-cholesky")
-    model.fit(table, true, np.concatenate(weights))
-    values = np.append(model.intercept_, model.coef_).round(3).tolist()
-    return dict(zip(["intercept", *names], values, strict=True))
-
-
-def weigh_signs(options, names=BRAIN_SETS):
-    brains = [sample(options, name) for name in names]
-    return regress(brains, [one.signs for one in brains])
-
-
-def calibrate(options):
-    signs, tubes = weigh_signs(options), [sample(options, name) for name in TUBE_SETS]
-    contests = [
-        calibration.contest_signs(calibration.log_odds(one.signs, signs), one.contest)
-        for one in tubes
-    ]
-    return {"signs": signs, "contest": regress(tubes, contests, intercept=False)}
-
-
-def calibration_error(probability, true):
+def calibration_error(chances, true):
     """How far probabilities lie from the share of true bundles, on average over ten equal bins."""
-    bins = np.minimum(10 * probability, 9).astype(int)
-    return np.abs(np.bincount(bins, probability - true)).sum() / len(true)
+    bins = np.minimum(10 * chances, 9).astype(int)
+    return np.abs(np.bincount(bins, chances - true)).sum() / len(true)
+
+
+def main(options):
+    fitted, rows = {}, []
+    for method, names in SETS.items():
+        samples = [sample(options, name, method) for name in names]
+        scores, true = map(np.concatenate, zip(*samples, strict=True))
+        # A margin of zero is a tie, which has even odds.
+        model = LogisticRegression(C=100, fit_intercept=method == WHOLE_BRAIN)
+        model.fit(scores[:, None], true)
+        line = np.append(model.intercept_, model.coef_).round(3).tolist()
+        fitted[method] = dict(zip(("intercept", "slope"), line, strict=True))
+        for name, (scores, true) in zip(names, samples, strict=True):
+            error = calibration_error(model.predict_proba(scores[:, None])[:, 1], true)
+            rows.append([name, len(true), method, f"{error:.3f}"])
+    print_table(["phantom", "bundles", "method", "calibration error"], rows)
+    print(text := json.dumps(fitted, indent=2))
+    if options.write:
+        Path(probability.__file__).with_name("calibration.json").write_text(text + "\n")
 
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
     add_peers(parser)
     parser.add_argument("--write", action="store_true", help="store the coefficients")
-    chosen = parser.parse_args()
-    fitted, rows = calibrate(chosen), []
-    for one in (sample(chosen, name) for name in BRAIN_SETS + TUBE_SETS):
-        error = calibration_error(one.probabilities(fitted), one.true)
-        rows.append([one.name, len(one.true), f"{one.contest.decisiveness:.2f}", f"{error:.3f}"])
-    print_table(["phantom", "bundles", "decisiveness", "calibration error"], rows)
-    print(text := json.dumps(fitted, indent=2))
-    if chosen.write:
-        Path(calibration.__file__).with_suffix(".json").write_text(text + "\n")
+    main(parser.parse_args())

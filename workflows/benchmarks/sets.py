@@ -88,6 +88,10 @@ def held_out(names):
     return [name for name in names if seed_of(name) > 100]
 
 
+def development(names):
+    return [name for name in names if seed_of(name) < 100]
+
+
 def make(options, name):
     """The folder of a set. After a `+`, a name asks for a variant of it:
 

@@ -1,6 +1,6 @@
 """The atlas of a filtering run: which streamlines enter the fit, and in which bundles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from connectofilter.tractography.regions.assignment import (
 )
 from connectofilter.tractography.regions.hubs import outline_length_by_region, warn_of_hubs
 from connectofilter.tractography.regions.matrix import connectome_matrix
+from connectofilter.tractography.regions.touching import touching
 from connectofilter.tractography.settings import FilterSettings
 
 _FEW_JOINING = 0.05
@@ -81,8 +82,8 @@ def group_streamlines(
     settings: FilterSettings,
 ) -> Membership:
     """`inside` marks the streamlines that cross a voxel of the fit. The others stay at zero, so
-    they need leaving out only where they would count towards a bundle. The default holds the `pruned`
-    at zero too, which saves a copy of the dictionary."""
+    they need leaving out only where they would count towards a bundle. The default holds the
+    `pruned` at zero too, which saves a copy of the dictionary."""
     eligible, holds = inside & ~pruned, settings.family.fit == "evidence"
     if atlas is None and not settings.family.bundles:
         return Membership(~pruned, eligible)
@@ -113,4 +114,6 @@ def group_streamlines(
     fitted = inside if holds else eligible if settings.keep_unassigned else joining
     joined = np.where(pruned[:, None], -1, ends)[fitted]
     bundles = atlas_bundles(shapes.select(fitted).as_adult(scale), joined, atlas.hierarchy)
+    if holds and bundles.regions is not None:
+        bundles = replace(bundles, touching=touching(atlas.image, atlas.nodes, bundles.regions))
     return Membership(fitted, eligible, rows, regions, bundles)

@@ -24,6 +24,7 @@ class Bundles:
     coarse: np.ndarray  # (levels, bundles): the groups above, from the root down
     shapes: Shapes  # at an adult's size
     flipped: np.ndarray  # whether each streamline starts in the second region of its pair
+    touching: np.ndarray | None = None  # whether the regions of each bundle share a border
 
     def __len__(self) -> int:
         return self.coarse.shape[1]

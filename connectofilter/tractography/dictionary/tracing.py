@@ -64,15 +64,6 @@ class Shapes:
 
         return np.concatenate(parallel_ranges(of_range, len(self.length_mm)))
 
-    def winding(self) -> np.ndarray:
-        """The share of the length that straight legs between the waypoints save."""
-
-        def of_range(first: int, last: int) -> np.ndarray:
-            return np.linalg.norm(self._legs(first, last), axis=2).sum(axis=1)
-
-        straight_mm = np.concatenate(parallel_ranges(of_range, len(self.length_mm)))
-        return np.nan_to_num(1 - straight_mm / np.maximum(self.length_mm, 1e-9)).clip(0, 1)
-
     def _legs(self, first: int, last: int) -> np.ndarray:
         ends, waypoints = self.ends_mm[first:last], self.waypoints_mm[first:last]
         return np.diff(np.concatenate([ends[:, :1], waypoints, ends[:, 1:]], axis=1), axis=1)

@@ -1,28 +1,39 @@
 """The default's objective. With ℓ a streamline's length and m its expected weight:
 
-    misfit(x) + μ Σ ℓ (x log(x ÷ m) − x + m)
+    misfit(x) + μ Σ ℓ² (x log(x ÷ m) − x + m)
 
-The misfit alone gives all the weight to a few of many like streamlines. The second term, the
-relative entropy of their volumes, shares it out. μ follows the misfit that the expected weights
-leave: the less the model can be trusted, the closer the weights stay to them.
+The misfit alone gives all the weight to a few of many like streamlines. The second term, a
+relative entropy, shares it out. μ follows the misfit that the expected weights leave: the
+less the model can be trusted, the closer the weights stay to them.
 """
 
 import numpy as np
 
 from connectofilter.solvers import Entropy
+from connectofilter.tractography.bundles.levels import Bundles
 from connectofilter.tractography.fitting.stage import Solved, Solver
 from connectofilter.tractography.model.misfit import VoxelModel
 
-EVENNESS = 0.1
+_EVENNESS = 0.1  # less lets a twentieth of the streamlines of a real scan take half of the weight
+_NEIGHBOURS = (
+    2.5  # so that regions that touch hold 57% of the weight on real scans, as tracers find
+)
 _SHORTEST = 0.2  # of the mean length: a fragment counts as this long
 _NEGLIGIBLE = 1e-3  # of its expected weight: a streamline with less gets none
 _LEAST_MISFIT = 1e-3  # of the signal: no model is truer than this
 
 
-def equal_volumes(length_mm: np.ndarray) -> np.ndarray:
-    """Weights, up to a factor. Seeds fall on a fibre in proportion to its volume, so each
-    streamline stands for the same volume, and a longer one for a smaller cross-section."""
-    return 1 / np.maximum(length_mm / length_mm.mean(), np.float32(_SHORTEST))
+def expected_weights(bundles: Bundles) -> np.ndarray:
+    """Up to a factor. Seeds fall on a fibre in proportion to its length, and a streamline is more
+    likely to have gone wrong the longer it runs. Each divides its weight by its length."""
+    expected = 1 / _squared(bundles.shapes.length_mm)
+    if bundles.touching is None:
+        return expected
+    return expected * bundles.spread(np.where(bundles.touching, _NEIGHBOURS, 1), 1)
+
+
+def _squared(length_mm: np.ndarray) -> np.ndarray:
+    return np.square(np.maximum(length_mm / length_mm.mean(), np.float32(_SHORTEST)))
 
 
 def fit_evenly(
@@ -35,10 +46,10 @@ def fit_evenly(
     expected *= np.float32(_best_multiple(model, expected))
     signal, slope = term.at_zero
     left = max(term.value(expected) / max(signal, 1e-30), _LEAST_MISFIT)
-    lengths = 1 / equal_volumes(length_mm)
-    # The fall of the misfit for a unit of volume, starting from none, sets the units.
+    lengths = _squared(length_mm)
+    # The fall of the misfit for more of the expected weights, starting from none, sets the units.
     gain = float(np.abs(slope) @ expected) / max(float(lengths @ expected), 1e-30)
-    entropy = Entropy.of(0, max(EVENNESS * left * gain, 1e-30) * lengths, expected)
+    entropy = Entropy.of(0, max(_EVENNESS * left * gain, 1e-30) * lengths, expected)
     solved = solver.solve(stage, model, entropy, depends=(expected,), solver="fista", x0=expected)
     return Solved(solved.x * (solved.x >= _NEGLIGIBLE * expected), solved.record)
 

@@ -21,8 +21,8 @@ _LEFT_OUT = 0.06  # the share of the bulk outside them at which they stand for n
 _TIE = 0.15  # of a price: sets of as many bundles whose misfits differ by less are tied
 _ROUNDS = 8
 # How much more misfit a few bundles may leave than all the streamlines do: a multiple of theirs,
-# and a share of the signal. Tubes use under half of the lesser one, and brains over 1.5 times it.
-_MULTIPLE, _SHARE = 4.5, 0.045
+# and a share of the signal. Tubes use under half of the lesser one, and brains over twice it.
+_MULTIPLE, _SHARE = 1.5, 0.02
 _EXACT = 1e-3  # of the signal: no model is truer than this, so a smaller misfit is overfitted
 
 
@@ -54,15 +54,6 @@ def choose_bundles(task: Task, bundles: Bundles, x: np.ndarray) -> Choice | None
         least = max(selection.misfit_of(fitted - model.target), _EXACT * signal)
         allowance = min(_MULTIPLE * least, _SHARE * signal)
         u, price = _fewest(selection, u, least + allowance)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "excess",
-                (selection.term.value(u) - least) / least,
-                (selection.term.value(u) - least) / signal,
-                least / signal,
-            )
         if selection.term.value(u) >= least + allowance or not price:
             return None
         found.append(selection.margins(u, price))

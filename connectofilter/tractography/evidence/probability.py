@@ -1,4 +1,4 @@
-"""How likely each bundle is to be true: a logistic function of a few numbers.
+"""How likely each bundle is to be true: a logistic function of one number.
 
 workflows/benchmarks/calibrate.py fits the coefficients in calibration.json.
 """
@@ -11,32 +11,25 @@ import numpy as np
 from scipy.special import expit
 
 from connectofilter.tractography.bundles.levels import Bundles
-from connectofilter.tractography.fitting.task import Task
 
-FEWEST_REGIONS = 30  # of the atlases that the whole brain's coefficients were tried on
+FEWEST_REGIONS = 40  # in a coarser atlas nearly all pairs are true, and the calibration fails
 _SUREST = 0.99  # phantoms cannot vouch for more
-
-Features = dict[str, np.ndarray]
 
 
 @cache
 def calibration() -> dict[str, dict[str, float]]:
+    """By method."""
     return json.loads(resources.files(__package__).joinpath("calibration.json").read_text())
 
 
-def bundle_features(task: Task, bundles: Bundles, x: np.ndarray) -> Features:
-    weights = bundles.sums(x)
-    return {"weight": np.log(weights / max(weights.sum(), 1e-30) + 1e-9)}
+def log_sizes(bundles: Bundles, x: np.ndarray) -> np.ndarray:
+    """Of the mean of a bundle's shares of the weight and of the streamlines. Either can speak for
+    it: a long tract is often light, and a short one thinly tracked."""
+    weights, counts = bundles.sums(x), bundles.sums()
+    return np.log((weights / max(weights.sum(), 1e-30) + counts / counts.sum()) / 2)
 
 
-def of_features(features: Features) -> np.ndarray:
-    return logistic(features, calibration()["whole brain"])
-
-
-def of_margins(margins: np.ndarray) -> np.ndarray:
-    return logistic({"margin": margins}, calibration()["few bundles"])
-
-
-def logistic(features: Features, coefficients: dict[str, float]) -> np.ndarray:
-    terms = [coefficients[name] * values for name, values in features.items()]
-    return np.minimum(expit(coefficients.get("intercept", 0) + np.sum(terms, axis=0)), _SUREST)
+def probabilities(scores: np.ndarray, method: str) -> np.ndarray:
+    """From the `log_sizes` of a whole brain, or the margins of a few bundles."""
+    line = calibration()[method]
+    return np.minimum(expit(line["intercept"] + line["slope"] * scores), _SUREST)

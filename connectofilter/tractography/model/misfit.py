@@ -1,6 +1,5 @@
 """The least-squares problem of a dictionary and a signal, in the responses' short basis."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,13 +59,6 @@ class VoxelModel:
     def restricted(self, keep: np.ndarray) -> tuple[DataTerm, np.ndarray]:
         part = self.select(keep)
         return part.term, part.metric
-
-    def less(self, x: np.ndarray) -> "VoxelModel":
-        """The model of what these weights leave of the signal."""
-        target = self.target - self.operator.matvec(x).reshape(self.target.shape)
-        if cone := copy.copy(self.cone):
-            cone.y = target.ravel()
-        return replace(self, target=target, cone=cone)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """Fitted minus measured, in the shape of `target`."""

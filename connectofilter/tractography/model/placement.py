@@ -11,7 +11,7 @@ _BETTER = 1.2  # times the agreement, for a move to be named
 _BETTER_IF_NARROW = 1.75  # one tract may lie beside a neater one
 _LEAST_GAIN = 0.05
 _NEARLY = 0.95  # of the best move's agreement: a simpler move then comes first
-_LEAST = {"scan": 0.45, "map": 0.2}  # of what the image's noise allows
+_LEAST = {"scan": 0.5, "map": 0.25}  # of what the image's noise allows; half of it for one tract
 _CHANCE = 0.08
 
 
@@ -42,8 +42,11 @@ class Placement:
 
 
 def place(steps: Steps, scale: float, kind: str, narrow: bool) -> Placement:
-    agreement, moves = steps.agreement(), steps.moves(scale)
-    least = max(_LEAST[kind] * steps.ceiling(), _CHANCE)
+    agreement = steps.agreement()
+    if narrow and kind == "map":  # a true tract may well run across a map's edges
+        return Placement(agreement, -1, None)
+    least = max(_LEAST[kind] * steps.ceiling() / (2 if narrow else 1), _CHANCE)
+    moves = steps.moves(scale)
     best = max(move.agreement for move in moves)
     factor = _BETTER_IF_NARROW if narrow else _BETTER
     if best < max(factor * agreement, agreement + _LEAST_GAIN, least):
