@@ -283,4 +283,7 @@ def _write_scans(path: Path, group: Group) -> None:
     reasons = group.reasons()
     flags = [",".join(reasons.get(scan, ())) or None for scan in group.scans]
     columns: dict[str, Any] = {"warnings": group.n_warnings, "outlier_in": flags}
-    write_table(path, {"scan": group.scans, **group.measures, **columns})
+    table = {"scan": group.scans, **group.measures, **columns}
+    if "agreement" in table:  # last, so that the released columns keep their places
+        table["agreement"] = table.pop("agreement")
+    write_table(path, table)

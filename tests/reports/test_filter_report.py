@@ -78,7 +78,7 @@ def test_the_report_of_a_path_numbers_its_points_and_names_the_rivals(phantom, s
 def test_the_default_report_gives_each_bundle_s_probability(phantom, show):
     result, page = show(atlas=phantom.atlas)
     assert "Probability" in page.texts("h2") and "Strength" not in page.texts("h2")
-    assert page.texts(".card strong")[1:3] == ["5", "5"]  # kept, and expected to be true
+    assert page.texts(".card strong")[2:4] == ["5", "5"]  # kept, and expected to be true
     cut = 100 * result.summary["least_probability"]
     assert f"Rule: probability. Bundles less likely than {cut:.3g}%" in page.text
     assert "A few bundles explain" in page.text
@@ -89,12 +89,25 @@ def test_the_default_report_gives_each_bundle_s_probability(phantom, show):
     assert number(facts["probability"]) == pytest.approx(result.probability[a, b], rel=5e-3)
     fates = page.texts("[data-show=projections] .soft")
     assert sum(number(text.split()[0]) for text in fates) == len(result.weights)
+    counts, cells = result.summary["fates"], page.texts("#fates td")
+    assert dict(zip(cells[::4], map(number, cells[2::4]), strict=True)) == {
+        fate: count for fate, count in counts.items() if count
+    }
+    assert "Pruned as unsupported" in page.text and "A few bundles explained" in methods(page)
+    assert f"{counts['unsupported'] + counts['stray']} streamlines were pruned" in methods(page)
+
+
+def test_withheld_probabilities_are_not_shown(phantom, show):
+    labels = np.asarray(phantom.atlas.dataobj)
+    _, page = show(atlas=nib.Nifti1Image(labels * (labels <= 5), phantom.atlas.affine))
+    assert "Rule: withheld." in page.text and "Probability" not in page.texts("h2")
+    assert "No bundle was judged" in methods(page) and page.problems() == []
 
 
 def test_without_an_atlas_no_bundle_is_said_to_be_judged(show):
     _, page = show()
     assert "Rule: no atlas." in page.text and "no bundle was judged" in page.text
-    assert "No penalty was applied" in methods(page)
+    assert "relative-entropy" in methods(page) and "No bundle was judged" in methods(page)
 
 
 def test_a_map_without_atlas_or_path_that_stops_short(phantom, show):

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy.special import wrightomega
 
 from connectofilter import solvers as s
 from connectofilter.solvers.problem import StandardForm
@@ -44,6 +45,10 @@ PENALTIES = {
     "sparse group": (
         s.SparseGroup(TOP, [1, 2], W),
         lambda x: [groups(x, TOP, [1, 2]) + W @ cp.abs(x)],
+    ),
+    "entropy": (
+        2 * s.Entropy.of(W - 1, W, W[::-1]),
+        lambda x: [2 * ((W - 1) @ x + W @ cp.kl_div(x, W[::-1])), x >= 0],
     ),
     "ridge": (3 * s.Ridge(), lambda x: [1.5 * cp.sum_squares(x)]),
     "elastic net": (merged(s.ElasticNet()), lambda x: [cp.norm1(x) / 2 + cp.sum_squares(x) / 4]),
@@ -145,3 +150,9 @@ def test_large_unsorted_tree_matches_plain_numpy():
 def test_bad_terms_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_entropy_s_prox_is_wright_s_omega_over_its_whole_range():
+    z = np.r_[-np.geomspace(1e-3, 600, 200), np.geomspace(1e-3, 1e12, 200)]
+    found = s.Entropy.of(0, 1, np.ones(len(z))).prox(z)
+    np.testing.assert_allclose(found, wrightomega(z), rtol=1e-7)

@@ -92,12 +92,12 @@ def test_an_interrupted_path_resumes(run, counted, tmp_path, count, monkeypatch)
 
 def test_an_interrupted_default_resumes(run, default, tmp_path, count, monkeypatch, caplog):
     monkeypatch.setattr(cache, "CHECKPOINT_INTERVAL_S", 0)
-    count(evidence, "hold_contest", stop=1)
+    count(evidence, "choose_bundles", stop=1)
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path)
     with caplog.at_level("INFO", "connectofilter"):
         np.testing.assert_array_equal(run(tmp_path).weights, default[1].weights)
-    assert "The first fit: using the saved result" in caplog.text
+    assert "The fit: using the saved result" in caplog.text
 
 
 def test_a_cache_that_cannot_be_made_is_only_a_warning(run, tmp_path):

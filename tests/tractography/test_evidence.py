@@ -1,18 +1,25 @@
 """The default penalty: its probabilities, what it keeps, and its parts."""
 
+from functools import partial
 from itertools import product
 
 import cvxpy as cp
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation
 from scipy.optimize import nnls
 
 from connectofilter import InputError, connectome, evaluate, filter_tractogram, forward_model
+from connectofilter.io.grids import Grid
+from connectofilter.io.images import Atlas
+from connectofilter.io.nodes import read_nodes
 from connectofilter.io.tables import read_table
 from connectofilter.solvers import LeastSquares, fista
 from connectofilter.solvers.algorithms.nonconvex.exchange import GroupSearch
 from connectofilter.solvers.penalties.anchored import Anchored
+from connectofilter.tractography.evidence.weights import _cautious_cut
+from connectofilter.tractography.regions.touching import touching
 from tests.tractography.reference import dense
 
 AFFINE = np.diag([2.0, 2, 2, 1])
@@ -23,7 +30,9 @@ def test_it_finds_the_true_bundles_and_is_sure_of_them(phantom, default):
     found = evaluate(result, phantom.truth)
     assert (found.true_bundles, found.false_bundles) == (5, 0)
     assert found.pearson_r > 0.99
-    assert (result.summary["rule"], result.summary["decisiveness"]) == ("probability", 1)
+    assert [result.summary[key] for key in ("rule", "method", "decisiveness")] == [
+        *("probability", "few bundles", 1)
+    ]
     matrix, table = (
         np.loadtxt(out / "probability.csv", delimiter=","),
         read_table(out / "bundles.tsv"),
@@ -37,10 +46,10 @@ def test_it_finds_the_true_bundles_and_is_sure_of_them(phantom, default):
 
 def test_converged_covers_the_fits_that_choose(run, default):
     stages = [record["stage"] for record in default[1].summary["convergence"]]
-    assert stages == ["The first fit", "The pooled bundles", "The final fit"]
+    assert stages == ["The fit", "The pooled bundles", "The refit"]
     summary = run(max_iter=2).summary
     assert not summary["converged"]
-    assert any(note.startswith("The first fit stopped") for note in summary["warnings"])
+    assert any(note.startswith("The fit stopped") for note in summary["warnings"])
 
 
 def test_released_options_still_mean_l0(run, counted):
@@ -55,7 +64,9 @@ def test_released_options_still_mean_l0(run, counted):
 def test_without_an_atlas_it_does_no_harm(phantom, run):
     result = run(atlas=None)
     assert (result.summary["rule"], result.summary["warnings"]) == ("no atlas", [])
-    np.testing.assert_allclose(result.weights, run(penalty="none").weights, atol=1e-4)
+    assert (result.weights > 0).mean() > 0.95
+    maps = [one.maps["stick_fraction"].ravel() for one in (result, run(penalty="none"))]
+    assert np.corrcoef(*maps)[0, 1] > 0.98
     found = connectome(phantom.streamlines, phantom.atlas, weights=result.weights)
     assert evaluate(found, phantom.truth).true_bundles == 5
     with pytest.raises(InputError, match="no connectome"):
@@ -91,7 +102,8 @@ def test_bundles_that_the_data_cannot_tell_apart_share_the_weight():
     np.testing.assert_allclose(bundles["probability"], [0.5, 0.5, 0.5, 0.5, 1], atol=0.2)
 
 
-def test_among_hundreds_of_bundles_strays_rank_last():
+@pytest.fixture(scope="module")
+def crowded():
     """Too many for a few to explain: 400 true pairs of 144 regions, and 400 with one streamline."""
     rng, atlas = np.random.default_rng(0), np.zeros((36, 36, 36), np.int16)
     sites = np.array(list(product(range(1, 36, 3), repeat=2)))[::2]
@@ -110,13 +122,79 @@ def test_among_hundreds_of_bundles_strays_rank_last():
     np.add.at(truth, tuple(pairs[members[members < 400]].T), 0.1)
 
     images = {"map": nib.Nifti1Image(values, AFFINE), "atlas": nib.Nifti1Image(atlas, AFFINE)}
-    result = filter_tractogram(lines, **images)
-    found = evaluate(result, truth)
-    assert result.summary["decisiveness"] == 0
-    assert found.true_bundles == 400 and found.false_bundles < 300
+    return partial(filter_tractogram, lines, **images), truth, pairs[members]
+
+
+def test_among_hundreds_of_bundles_strays_rank_last(crowded):
+    run, truth, _ = crowded
+    found = evaluate(result := run(), truth)
+    assert (result.summary["method"], result.summary["decisiveness"]) == ("whole brain", 0)
+    assert found.true_bundles == 400
     assert found.misplaced_weight < 0.1
     assert evaluate(result.probability, truth).average_precision > 0.99
     assert result.weights.sum() == pytest.approx(truth.sum(), rel=0.05)
+    heaviest = np.sort(result.weights[result.weights > 0])[::-1]
+    assert heaviest[: len(heaviest) // 20].sum() < 0.1 * heaviest.sum()
+
+
+def test_a_higher_cut_only_takes_bundles_away(crowded):
+    run, truth, pairs = crowded
+    everything, sparser = run(min_probability=0), run(min_probability=0.7)
+    likely = everything.probability >= 0.7
+    assert sparser.summary["least_probability"] == 0.7
+    np.testing.assert_array_equal(sparser.connectome, everything.connectome * likely)
+    assert evaluate(sparser, truth).f1 > 0.97 > evaluate(everything, truth).f1
+    cut = (everything.weights > 0) & ~likely[tuple(pairs.T)]
+    assert (
+        sparser.summary["fates"]["unlikely"] >= cut.sum() > everything.summary["fates"]["unlikely"]
+    )
+    np.testing.assert_array_equal(sparser.maps["stick_fraction"], everything.maps["stick_fraction"])
+
+
+def test_the_cut_stops_before_it_costs_true_weight():
+    probability = np.linspace(0.01, 0.99, 99)
+    assert _cautious_cut(probability, probability**8) == 1 / 4
+    cut = _cautious_cut(probability, np.ones(99))
+    assert probability[probability < cut].sum() <= 0.003 * probability.sum()
+    assert probability[probability <= cut].sum() > 0.003 * probability.sum()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"penalty": "tree"}, "no probabilities"), ({"atlas": None}, "no atlas"), ({}, "range")],
+)
+def test_a_cut_that_cannot_be_made_is_refused(run, options, cause):
+    with pytest.raises(InputError, match=f"--min-probability.*{cause}"):
+        run(min_probability=0.5 if options else np.nan, **options)
+
+
+def assert_withheld(result, words):
+    assert result.summary["rule"] == "withheld" and not result.summary["fates"]["unlikely"]
+    assert np.isnan(result.probability[result.connectome > 0]).all() and result.connectome.any()
+    assert any(words in note and "withheld" in note for note in result.summary["warnings"])
+
+
+def test_a_seeded_tractogram_gets_no_probabilities(phantom, run):
+    ends = connectome(phantom.streamlines, phantom.atlas).assignments
+    for region in 1, 6:
+        seeded = [phantom.streamlines[i] for i in np.flatnonzero((ends == region).any(axis=1))]
+        assert_withheld(run(tracks=seeded), "too high")
+
+
+def test_an_atlas_of_a_few_regions_gets_no_probabilities(crowded):
+    run = crowded[0]
+    few = nib.Nifti1Image((np.asarray(run.keywords["atlas"].dataobj) + 17) // 18, AFFINE)
+    assert_withheld(run(atlas=few), "regions are connected")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_touching_regions_against_dilation(seed):
+    labels = np.random.default_rng(seed).integers(0, 30, (5, 4, 3)).astype(np.int32)
+    atlas = Atlas(labels, Grid(labels.shape, AFFINE), "atlas")
+    nodes = read_nodes(atlas)
+    pairs = np.column_stack(np.triu_indices(len(nodes), 1))
+    expected = [binary_dilation(labels == a)[labels == b].any() for a, b in nodes.labels[pairs]]
+    assert touching(atlas, nodes, pairs).tolist() == expected
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,5 +1,7 @@
 """`filter_tractogram` against cvxpy on the dense dictionary."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -137,3 +139,20 @@ def test_stopping_short_is_a_warning():
     summary = fit(penalty="none", max_iter=3).summary
     assert not summary["converged"]
     assert any("stopped after 3 iterations" in note for note in summary["warnings"])
+
+
+@pytest.mark.parametrize("model", ["stick", "stick-ball"])
+def test_the_default_minimises_its_written_objective(model):
+    everything = np.ones(scan.n_lines, bool)
+    lengths = np.array([np.linalg.norm(line[-1] - line[0]) for line in scan.lines])
+    squares, factor = np.square(lengths / lengths.mean()), cp.Variable(nonneg=True)
+    crossed = scan.sticks.reshape(scan.mask.sum(), -1).any(axis=1).repeat(len(scan.bvals))
+    cost = partial(misfit, model, columns=everything, rows=crossed)
+    left, signal = least(cost(factor / squares)), least(cost(np.zeros(scan.n_lines)))
+    expected = factor.value / squares
+    gain = (signal - least(cost(1e-3 * expected))) / (1e-3 * squares @ expected)
+    x = cp.Variable(scan.n_lines)
+    least(cost(x) + 0.1 * left / signal * gain * squares @ cp.kl_div(x, expected))
+
+    found = filter_tractogram(scan.lines, **scan.inputs(model=model), prune=False, tol=1e-5)
+    np.testing.assert_allclose(found.weights, x.value, atol=3e-3)

@@ -1,5 +1,7 @@
 """The connectome that each method gives for a folder of sets.py. Results are kept in the folder."""
 
+import json
+
 import numpy as np
 from harness import run, run_filter
 
@@ -15,11 +17,15 @@ def counts(folder, weights=None, tracks="tracks.tck"):
     return connectome(folder / tracks, folder / "atlas.nii.gz", weights=weights).matrix
 
 
-def ours(folder, *options, file="connectome.csv", read=None):
-    out = folder / "ours" / "".join(["default", *options])
+def ours(folder, *options, file="connectome.csv", read=None, atlas=True):
+    out = folder / "ours" / "".join(["default" if atlas else "no-atlas", *options])
     if not (out / "summary.json").exists():
-        run_filter(folder, out, "--atlas", "atlas.nii.gz", "--no-report", *options)
+        run_filter(folder, out, *["--atlas", "atlas.nii.gz"] * atlas, "--no-report", *options)
     return read(out / file) if read else np.loadtxt(out / file, delimiter=",")
+
+
+def summary(folder, *options):
+    return ours(folder, *options, file="summary.json", read=lambda f: json.loads(f.read_text()))
 
 
 def sift2(folder):

@@ -48,6 +48,7 @@ def findings(
         {
             "name": one.name,
             "shells": one.shells,
+            "agreement": one.agreement,
             "offset_mm": offsets[k][0],
             "correlation": offsets[k][1],
             "overall_change": overall[k],

@@ -70,6 +70,7 @@ class Weighed:
 
     name: str
     scale: float
+    agreement: float
     shells: list[float]  # their b-values
     files: dict[str, Any]  # the gradient files that were found
     records: list[dict[str, Any]]
@@ -123,7 +124,7 @@ def _weigh(scan: Scan, sources: Sources, how: Filtering) -> Weighed:
         bvals, labels = gradients.bvals[gradients.usable], gradients.shells[gradients.usable]
         shells = [float(bvals[labels == label].mean()) for label in np.unique(labels[labels > 0])]
         files = dict(gradients.files)
-    found = study.image.name, study.scale, shells, files, fit.records
+    found = study.image.name, study.scale, study.agreement, shells, files, fit.records
     if scan.number:
         return Weighed(*found, None, None)
     details = replace(details_of(study, grouping, parcellation), courses=None)

@@ -40,6 +40,17 @@ def fit_evenly(
     stage: str, model: VoxelModel, length_mm: np.ndarray, expected: np.ndarray, solver: Solver
 ) -> Solved:
     """`expected` holds up to a factor. Where it is zero, so is the weight."""
+    entropy = entropy_of(model, length_mm, expected)
+    centre = entropy.centre
+    solved = solver.solve(stage, model, entropy, depends=(centre,), solver="fista", x0=centre)
+    return Solved(without_traces(solved.x, entropy), solved.record)
+
+
+def without_traces(x: np.ndarray, entropy: Entropy) -> np.ndarray:
+    return x * (x >= _NEGLIGIBLE * entropy.centre)
+
+
+def entropy_of(model: VoxelModel, length_mm: np.ndarray, expected: np.ndarray) -> Entropy:
     term = model.term
     used = model.operator.segments.along_streamlines(model.root_confidence > 0) > 0
     expected = (expected * used).astype(np.float32)
@@ -49,9 +60,7 @@ def fit_evenly(
     lengths = _squared(length_mm)
     # The fall of the misfit for more of the expected weights, starting from none, sets the units.
     gain = float(np.abs(slope) @ expected) / max(float(lengths @ expected), 1e-30)
-    entropy = Entropy.of(0, max(_EVENNESS * left * gain, 1e-30) * lengths, expected)
-    solved = solver.solve(stage, model, entropy, depends=(expected,), solver="fista", x0=expected)
-    return Solved(solved.x * (solved.x >= _NEGLIGIBLE * expected), solved.record)
+    return Entropy.of(0, max(_EVENNESS * left * gain, 1e-30) * lengths, expected)
 
 
 def _best_multiple(model: VoxelModel, x: np.ndarray) -> float:
