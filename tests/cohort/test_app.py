@@ -405,6 +405,9 @@ def test_the_group_level_stacks_averages_and_finds_the_odd_subject(root):
 
     flags = read_table(group / f"{SCAN}_scans.tsv").text("outlier_in")
     assert ["similarity" in text for text in flags[:3] + flags[4:]] == [False, False, False, True]
+    agreements = read_table(group / f"{SCAN}_scans.tsv").numbers("agreement")
+    own = json.loads(result_file(root, "1", "summary.json").read_text())["agreement"]
+    assert agreements[0] == pytest.approx(own, rel=1e-4) and own > 0.5
     assert "\t'=1+1\t" in (group / f"{SCAN}_nodes.tsv").read_text()
     with open_page(group / "report.html") as page:
         assert page.problems() == []

@@ -183,7 +183,8 @@ def test_a_seeded_tractogram_gets_no_probabilities(phantom, run):
 
 def test_an_atlas_of_a_few_regions_gets_no_probabilities(crowded):
     run = crowded[0]
-    few = nib.Nifti1Image((np.asarray(run.keywords["atlas"].dataobj) + 17) // 18, AFFINE)
+    labels = np.asarray(run.keywords["atlas"].dataobj)
+    few = nib.Nifti1Image(labels * (labels % 6 == 0), AFFINE)
     assert_withheld(run(atlas=few), "regions are connected")
 
 

@@ -4,8 +4,10 @@
 
 Adds the tree norm over bundles and sub-bundles to the default's objective, on development sets.
 The entropy lets no weight reach zero, so a streamline goes once it has under a thousandth of its
-expected weight, as in the default. Strengths are multiples of the entropy's mean.
+expected weight, as in the default. Strengths are in units of the entropy's.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from anatomy import Anatomy, relative, weights
@@ -14,10 +16,11 @@ from methods import counts
 from sets import make
 
 from connectofilter import evaluate
-from connectofilter.solvers import TreeNorm, minimize
+from connectofilter.solvers import fista
 from connectofilter.tractography.evidence.even import entropy_of, expected_weights, without_traces
 
-STRENGTHS = 0.3, 1, 3
+STRENGTHS = 3, 10, 30
+ROUNDS = 10
 SCORES = "pairs", "neighbours", "homotopic", "tracts", "lowest"
 
 
@@ -26,17 +29,24 @@ def methods(folder):
     task, grouping = load_task(folder)
     bundles, model = task.bundles, task.model
     entropy = entropy_of(model, bundles.shapes.length_mm, expected_weights(bundles) * task.eligible)
-    free = minimize(model.term, entropy, solver="fista", x0=entropy.centre, metric=model.metric).x
-    levels = bundles.tree(sub_bundles=True)
-    # The adaptive weights of `--penalty tree`, in units of a typical streamline's weight.
-    norms = [np.sqrt(np.bincount(level + 1, free**2)[1:]) + 1e-12 for level in levels]
-    sizes = [np.sqrt(np.bincount(level + 1)[1:]) for level in levels]
+    free = fista(model.term, entropy, x0=entropy.centre, metric=model.metric, tol=1e-3).x
+    levels = [level + 1 for level in bundles.tree(sub_bundles=True)]
+
+    def norms(level, x):
+        return np.sqrt(np.bincount(level, np.square(x, dtype=float)))[level] + 1e-30
+
+    # The adaptive weights of `--penalty tree`, for each streamline's group.
+    costs = [(level > 0) * norms(level, free > 0) / norms(level, free) for level in levels]
     unit = np.mean(entropy.strength * entropy.centre)
     for strength in STRENGTHS:
-        costs = [strength * unit * size / norm for size, norm in zip(sizes, norms, strict=True)]
-        terms = model.term, entropy, TreeNorm(levels, costs, nonnegative=True)
-        options = {"x0": free, "metric": model.metric, "max_iter": 300, "warn": False}
-        x = minimize(*terms, solver="generalised-forward-backward", **options).x
+        x, price = free, 0
+        # The norm is smooth where x > 0, so its gradient serves as a price. Splitting algorithms
+        # take thousands of iterations to bring a weight near zero.
+        for done in range(ROUNDS):
+            slope = sum(c * x / norms(level, x) for c, level in zip(costs, levels, strict=True))
+            price += (strength * unit * slope - price) / (done / 2 + 1)
+            priced = replace(entropy, price=price.astype(np.float32))
+            x = fista(model.term, priced, x0=x, metric=model.metric, tol=1e-3).x
         values = np.zeros(len(grouping.fitted))
         values[grouping.fitted] = without_traces(x, entropy) * bundles.members
         yield f"tree norm, {strength}", values

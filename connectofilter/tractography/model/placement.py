@@ -11,8 +11,8 @@ _BETTER = 1.2  # times the agreement, for a move to be named
 _BETTER_IF_NARROW = 1.75  # one tract may lie beside a neater one
 _LEAST_GAIN = 0.05
 _NEARLY = 0.95  # of the best move's agreement: a simpler move then comes first
-_LEAST = {"scan": 0.5, "map": 0.25}  # of what the image's noise allows; half of it for one tract
-_CHANCE = 0.08
+_LEAST = {"scan": 0.5, "map": 0.15}  # of what the image's noise allows; half of it for one tract
+_CHANCE = {"scan": 0.08, "map": 0.0}  # a map may be right, and have no edges
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def place(steps: Steps, scale: float, kind: str, narrow: bool) -> Placement:
     agreement = steps.agreement()
     if narrow and kind == "map":  # a true tract may well run across a map's edges
         return Placement(agreement, -1, None)
-    least = max(_LEAST[kind] * steps.ceiling() / (2 if narrow else 1), _CHANCE)
+    least = max(_LEAST[kind] * steps.ceiling() / (2 if narrow else 1), _CHANCE[kind])
     moves = steps.moves(scale)
     best = max(move.agreement for move in moves)
     factor = _BETTER_IF_NARROW if narrow else _BETTER
