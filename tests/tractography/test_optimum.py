@@ -152,7 +152,7 @@ def test_the_default_minimises_its_written_objective(model):
     expected = factor.value / squares
     gain = (signal - least(cost(1e-3 * expected))) / (1e-3 * squares @ expected)
     x = cp.Variable(scan.n_lines)
-    least(cost(x) + 0.1 * left / signal * gain * squares @ cp.kl_div(x, expected))
+    least(cost(x) + 0.15 * left / signal * gain * squares @ cp.kl_div(x, expected))
 
     found = filter_tractogram(scan.lines, **scan.inputs(model=model), prune=False, tol=1e-5)
     np.testing.assert_allclose(found.weights, x.value, atol=3e-3)

@@ -14,7 +14,7 @@ from connectofilter.tractography.bundles.levels import Bundles
 from connectofilter.tractography.fitting.stage import Solved, Solver
 from connectofilter.tractography.model.misfit import VoxelModel
 
-_EVENNESS = 0.1  # less lets a twentieth of the streamlines of a real scan take half of the weight
+_EVENNESS = 0.15  # at 0.1, a twentieth of the streamlines of a real scan take half of the weight
 _NEIGHBOURS = (
     2.5  # so that regions that touch hold 57% of the weight on real scans, as tracers find
 )
