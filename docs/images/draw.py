@@ -1,8 +1,8 @@
 """Draw the pictures of the README and of the method page, into this folder.
 
-    python docs/images/draw.py PHANTOM
+    python docs/images/draw.py SHAPED WIRED
 
-PHANTOM is a folder from workflows/benchmarks/generators/make_brain_phantom.py. It is filtered with
+Both are folders from workflows/benchmarks/generators/make_brain_phantom.py. They are filtered with
 the defaults.
 """
 
@@ -176,16 +176,21 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("phantom", type=Path)
-    folder = parser.parse_args().phantom
+    parser.add_argument("shaped", type=Path, help="a phantom with the shapes of HCP1065")
+    parser.add_argument("wired", type=Path, help="one that is wired like a brain")
+    folders = parser.parse_args()
+    overview(folders.shaped, *filtered(folders.shaped))
+    model()
+    default(*filtered(folders.wired))
+
+
+def filtered(folder):
     images = {name: folder / f"{name}.nii.gz" for name in ("dwi", "mask", "atlas")}
     result = filter_tractogram(folder / "tracks.tck", **images)
     counts = connectome(folder / "tracks.tck", images["atlas"]).matrix
     truth = np.loadtxt(folder / "truth.csv", delimiter=",")
     print(evaluate(counts, truth), evaluate(result, truth), sep="\n")
-    overview(folder, result, counts, truth)
-    model()
-    default(result, counts, truth)
+    return result, counts, truth
 
 
 if __name__ == "__main__":
