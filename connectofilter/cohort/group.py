@@ -184,6 +184,12 @@ def _named(nodes: Nodes) -> list[tuple[int, str]]:
 
 def _filter_measures(results: list[Result]) -> dict[str, np.ndarray]:
     counts = [result.summary["streamlines"] for result in results]
+    default = [r for r in results if r.summary["settings"]["penalty"] == "evidence"]
+    if earlier := [result.name for result in default if "method" not in result.summary]:
+        warn(
+            f"{listing(earlier, MAX_NAMED)}: filtered by an earlier default, which removes true "
+            "tracts and gives other weights. Run the participant level again with --force."
+        )
     agreements = [result.summary.get("agreement") for result in results]  # older ones have none
     return {
         "streamlines_kept": np.array([count["kept"] / count["total"] for count in counts]),

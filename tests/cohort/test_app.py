@@ -233,6 +233,16 @@ def test_the_group_level_names_everyone_whom_it_lacks(root):
     assert left_out(root, *chosen, "--no-report") == [(f"sub-3_ses-1_{SCAN}", "not run")]
 
 
+def test_the_group_level_names_results_of_the_earlier_default(root):
+    summary = json.loads((path := result_file(root, "2", "summary.json")).read_text())
+    summary["settings"]["penalty"] = "evidence"
+    del summary["method"], summary["agreement"]
+    path.write_text(json.dumps(summary))
+    result = bids(root, "group", "--no-report")
+    assert result.exit_code == 0
+    assert f"sub-2_ses-1_{SCAN}: filtered by an earlier default" in result.stderr
+
+
 def test_the_group_level_works_without_the_inputs(root, tmp_path):
     (tmp_path / "empty").mkdir()
     words = ["bids", str(tmp_path / "empty"), str(out(root)), "group", "--no-report"]
