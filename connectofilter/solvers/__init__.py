@@ -48,7 +48,6 @@ from connectofilter.solvers.penalties.closed_form import (
     Simplex,
 )
 from connectofilter.solvers.penalties.composed import Composed, OverlappingGroups
-from connectofilter.solvers.penalties.entropy import Entropy
 from connectofilter.solvers.penalties.graph import Graph, GraphTV, IsotropicTV, Laplacian
 from connectofilter.solvers.penalties.groups import L2, GroupNorm, SparseGroup, TreeNorm
 from connectofilter.solvers.penalties.nonconvex import L0, Binary, GroupL0, LogPenalty
@@ -73,7 +72,6 @@ __all__ = [
     "Cut",
     "DataTerm",
     "ElasticNet",
-    "Entropy",
     "Graph",
     "GraphTV",
     "GroupL0",

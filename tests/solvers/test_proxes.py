@@ -9,6 +9,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import wrightomega
 
 from connectofilter import solvers as s
+from connectofilter.solvers.penalties.entropy import Entropy
 from connectofilter.solvers.problem import StandardForm
 
 N = 9
@@ -47,7 +48,7 @@ PENALTIES = {
         lambda x: [groups(x, TOP, [1, 2]) + W @ cp.abs(x)],
     ),
     "entropy": (
-        2 * s.Entropy.of(W - 1, W, W[::-1]),
+        2 * Entropy.of(W - 1, W, W[::-1]),
         lambda x: [2 * ((W - 1) @ x + W @ cp.kl_div(x, W[::-1])), x >= 0],
     ),
     "ridge": (3 * s.Ridge(), lambda x: [1.5 * cp.sum_squares(x)]),
@@ -154,5 +155,5 @@ def test_bad_terms_are_refused(build, message):
 
 def test_the_entropy_s_prox_is_wright_s_omega_over_its_whole_range():
     z = np.r_[-np.geomspace(1e-3, 600, 200), np.geomspace(1e-3, 1e12, 200)]
-    found = s.Entropy.of(0, 1, np.ones(len(z))).prox(z)
+    found = Entropy.of(0, 1, np.ones(len(z))).prox(z)
     np.testing.assert_allclose(found, wrightomega(z), rtol=1e-7)

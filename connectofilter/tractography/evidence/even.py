@@ -9,7 +9,7 @@ less the model can be trusted, the closer the weights stay to them.
 
 import numpy as np
 
-from connectofilter.solvers import Entropy
+from connectofilter.solvers.penalties.entropy import Entropy
 from connectofilter.tractography.bundles.levels import Bundles
 from connectofilter.tractography.fitting.stage import Solved, Solver
 from connectofilter.tractography.model.misfit import VoxelModel

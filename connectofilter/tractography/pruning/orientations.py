@@ -10,7 +10,7 @@ import numpy as np
 
 from connectofilter.runtime.compiled import kernel
 from connectofilter.tractography.dictionary.directions import spiral
-from connectofilter.tractography.pruning.samples import N_AXES, Cells, Frame, Samples, cell_of
+from connectofilter.tractography.pruning.samples import N_AXES, Cells, Frame, Sampled, cell_of
 
 _CELL_MM = 4.0
 _CONCENTRATION = 20.0  # of the Watson kernel that spreads each direction: about 13°
@@ -26,7 +26,7 @@ class Orientations:
         self._cells = frame.cells(_CELL_MM)
         self._counts = np.zeros((self._cells.shape.prod(), N_AXES), np.float32)
 
-    def count(self, samples: Samples) -> None:
+    def count(self, samples: Sampled) -> None:
         _count(_rows(self._cells, samples.points_mm), samples.axes, self._counts)
 
     def density(self) -> "Density":
@@ -49,7 +49,7 @@ class Density:
     spread: np.ndarray
     for_alone: np.float32  # the evidence against a sample in an otherwise empty cell
 
-    def against(self, samples: Samples, counted: np.ndarray) -> np.ndarray:
+    def against(self, samples: Sampled, counted: np.ndarray) -> np.ndarray:
         """For each sample. A streamline that was `counted` is no support for itself."""
         rows = _rows(self.cells, samples.points_mm)
         along, totals = _others(rows, samples, counted, self.along, self.totals, self.spread)
@@ -76,7 +76,7 @@ def _count(rows: np.ndarray, axes: np.ndarray, counts: np.ndarray) -> None:
 @kernel
 def _others(
     rows: np.ndarray,
-    samples: Samples,
+    samples: Sampled,
     counted: np.ndarray,
     density: np.ndarray,
     all_axes: np.ndarray,

@@ -7,7 +7,7 @@ the other. One that turns off at a crossing follows fibres all the way, and only
 import numpy as np
 
 from connectofilter.runtime.compiled import kernel
-from connectofilter.tractography.pruning.samples import Cells, Frame, Samples, cell_of
+from connectofilter.tractography.pruning.samples import Cells, Frame, Sampled, cell_of
 
 _APART = 12  # samples, or 24 mm: far enough to be clear of a crossing on both sides
 _CELL_MM = 7.0  # about a bundle's width
@@ -26,11 +26,11 @@ class Routes:
         self._passing = np.zeros(shape, np.int32)
         self._pairs = np.zeros((len(_SHIFTS), shape[1] * _OFFSETS), np.uint16)
 
-    def count(self, samples: Samples) -> None:
+    def count(self, samples: Sampled) -> None:
         for cells, passing, pairs in zip(self._cells, self._passing, self._pairs, strict=True):
             _count(*_keys(cells, samples), samples.starts, passing, pairs)
 
-    def rarity(self, samples: Samples, counted: np.ndarray) -> np.ndarray:
+    def rarity(self, samples: Sampled, counted: np.ndarray) -> np.ndarray:
         """For each streamline, at its worst: one in how many of its neighbours goes its way."""
         sums = np.zeros((2, len(samples.axes)), np.int32)
         for cells, passing, pairs in zip(self._cells, self._passing, self._pairs, strict=True):
@@ -39,7 +39,7 @@ class Routes:
 
 
 @kernel
-def _keys(cells: Cells, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+def _keys(cells: Cells, samples: Sampled) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's cell, and its pair with the sample `_APART` before, in either order. A pair
     that spans two streamlines means nothing."""
     rows, places = np.empty(len(samples.axes), np.int32), np.empty(len(samples.axes), np.int32)

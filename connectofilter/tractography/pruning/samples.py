@@ -27,7 +27,7 @@ _MOST_REACH_MM = 160.0  # from the centre, which bounds the tables
 _MOST_STEPS = 2000  # of one streamline, however far a damaged point lies
 
 
-class Samples(NamedTuple):
+class Sampled(NamedTuple):
     points_mm: np.ndarray  # (samples, 3), in the frame
     axes: np.ndarray  # which of N_AXES the streamline follows at each
     starts: np.ndarray  # of each streamline, and the end of the last
@@ -58,11 +58,11 @@ class Frame:
         half = np.ceil(self.reach_mm / edge_mm).astype(np.int64)
         return Cells(np.float32(1 / edge_mm), (half + shift).astype(np.float32), 2 * half + 1)
 
-    def sample(self, chunk: Chunk, rows: np.ndarray, length_mm: np.ndarray) -> Samples:
+    def sample(self, chunk: Chunk, rows: np.ndarray, length_mm: np.ndarray) -> Sampled:
         """Of these rows of a chunk, with these lengths. Both ends are samples."""
         steps = np.clip(np.rint(length_mm / (STEP_MM * self.scale)), 1, _MOST_STEPS)
         starts = offsets(np.where(length_mm > 0, steps + 1, 0).astype(np.int64))
-        samples = Samples(np.empty((starts[-1], 3), "f4"), np.empty(starts[-1], np.uint8), starts)
+        samples = Sampled(np.empty((starts[-1], 3), "f4"), np.empty(starts[-1], np.uint8), starts)
         lines = chunk.points, chunk.starts[rows], chunk.stops[rows], length_mm
         _resample(*lines, self.from_world.astype(np.float32), samples)
         _orient(_axis_lookup(), samples)
@@ -105,7 +105,7 @@ def _resample(
     stops: np.ndarray,
     length_mm: np.ndarray,
     m: np.ndarray,
-    samples: Samples,
+    samples: Sampled,
 ) -> None:
     def put(k: int, x: float, y: float, z: float) -> None:
         for a in range(3):
@@ -131,7 +131,7 @@ def _resample(
 
 
 @kernel
-def _orient(lookup: np.ndarray, samples: Samples) -> None:
+def _orient(lookup: np.ndarray, samples: Sampled) -> None:
     points, axes, starts = samples
     for s in range(len(starts) - 1):
         for p in range(starts[s], starts[s + 1]):

@@ -14,7 +14,7 @@ from connectofilter.runtime.compiled import kernel, parallel_ranges
 from connectofilter.tractography.dictionary.voxels import Voxels
 from connectofilter.tractography.model.responses import Responses
 from connectofilter.tractography.model.signal import Signal
-from connectofilter.tractography.pruning.samples import N_AXES, Frame, Samples, axis_bins
+from connectofilter.tractography.pruning.samples import N_AXES, Frame, Sampled, axis_bins
 
 _LEVELS = 32  # of amplitude, from −1 to 1 times the voxel's highest
 _RIDGE = 0.01  # of the largest eigenvalue; 0.003 to 0.03 prune alike
@@ -49,10 +49,10 @@ class Amplitudes:
         visits = np.zeros(levels.shape, np.int32)
         return cls(levels, voxels.image(rows, outside=-1), to_cells.astype(np.float32), visits)
 
-    def count(self, samples: Samples) -> None:
+    def count(self, samples: Sampled) -> None:
         _count(self._rows(samples), samples.axes, self.visits)
 
-    def against(self, samples: Samples) -> np.ndarray:
+    def against(self, samples: Sampled) -> np.ndarray:
         """For each sample, once all are counted."""
         return _look_up(self._rows(samples), samples.axes, self.levels, self._ratios)
 
@@ -61,7 +61,7 @@ class Amplitudes:
         followed, anyhow = _histograms(self.levels, self.visits) + 1
         return np.log(anyhow / followed).astype(np.float32)
 
-    def _rows(self, samples: Samples) -> np.ndarray:
+    def _rows(self, samples: Sampled) -> np.ndarray:
         return _voxel_rows(samples.points_mm, self.to_cells, self.row_of)
 
 

@@ -1,6 +1,6 @@
 """Does the check of agreement pass every sound set, and catch the misplaced ones?
 
-    python workflows/benchmarks/placement.py FOLDER
+    python workflows/benchmarks/studies/placement.py FOLDER
 
 Takes every set that FOLDER holds, as a scan and as a map. Cells count the sets that draw a warning,
 and in brackets those for which a move is named.
@@ -8,9 +8,12 @@ and in brackets those for which a move is named.
 
 import sys
 from collections import defaultdict
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 from harness import arguments, print_table, verdict
 from scipy.spatial.transform import Rotation
 

@@ -1,15 +1,19 @@
 """Which term should remove a whole brain's bundles: the tree norm, or a cut on their size?
 
-    python workflows/benchmarks/bundle_term.py FOLDER
+    python workflows/benchmarks/studies/bundle_term.py FOLDER
 
 Adds the tree norm over bundles and sub-bundles to the default's objective, on development sets.
 The entropy lets no weight reach zero, so a streamline goes once it has under a thousandth of its
 expected weight, as in the default. Strengths are in units of the entropy's.
 """
 
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
 from anatomy import Anatomy, relative, weights
 from harness import add_peers, arguments, load_task, print_table
 from methods import counts
