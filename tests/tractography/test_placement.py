@@ -54,17 +54,32 @@ def test_the_named_move_puts_them_back(check, image, signs, shift):
 
 
 @IMAGES
+def test_a_failed_registration_is_named(check, image):
+    (note,) = check(Rotation.from_euler("z", 14, degrees=True).apply, image)[1]
+    assert float(re.search(r"turned by about (\d+)", note)[1]) == pytest.approx(14, abs=3)
+    (note,) = check(lambda line: 1.17 * line, image)[1]
+    assert float(re.search(r"scaled by about (0.\d+)", note)[1]) == pytest.approx(0.85, abs=0.07)
+
+
+@IMAGES
 def test_what_no_move_explains_is_still_told(check, image):
-    turn = Rotation.from_euler("z", 40, degrees=True)
-    assert "do not follow the fibres" in check(turn.apply, image)[1][0]
+    turn = Rotation.from_euler("zx", [70, 50], degrees=True)
+    assert "do not follow the fibres" in check(turn.apply, image)[1][-1]
+
+
+def test_a_map_that_no_weights_can_fit(phantom, run):
+    image = nib.Nifti1Image(-phantom.icvf.get_fdata(), phantom.icvf.affine)
+    result = run(dwi=None, map=image)
+    assert not result.weights.any() and "was removed" in result.summary["warnings"][-1]
 
 
 def test_the_gradients_of_another_scan(phantom, check):
     directions = phantom.world_directions.copy()
     weighted = phantom.bvals > 0
     directions[weighted] = Rotation.random(weighted.sum(), 0).apply([0, 0, 1])
-    (note,) = check(grad=np.c_[directions, phantom.bvals])[1]
-    assert "gradient" in note
+    assert (
+        "gradient table is the image's own" in check(grad=np.c_[directions, phantom.bvals])[1][-1]
+    )
 
 
 def test_flipped_gradients_are_not_blamed_on_the_streamlines(phantom, check):

@@ -15,9 +15,7 @@ from connectofilter.tractography.fitting.stage import Solved, Solver
 from connectofilter.tractography.model.misfit import VoxelModel
 
 _EVENNESS = 0.15  # at 0.1, a twentieth of the streamlines of a real scan take half of the weight
-_NEIGHBOURS = (
-    2.5  # so that regions that touch hold 57% of the weight on real scans, as tracers find
-)
+_NEIGHBOURS = 2.5  # regions that touch then hold about 57% of a real scan's weight, as tracers find
 _SHORTEST = 0.2  # of the mean length: a fragment counts as this long
 _NEGLIGIBLE = 1e-3  # of its expected weight: a streamline with less gets none
 _LEAST_MISFIT = 1e-3  # of the signal: no model is truer than this

@@ -4,11 +4,12 @@ The agreement is the mean, along the streamlines, of the product of their direct
 fibres: 0 by chance, and 1 if every step follows the only fibre of its voxel.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from nibabel.affines import apply_affine
+from nibabel.eulerangles import euler2mat
 
 from connectofilter.io.grids import Grid
 from connectofilter.runtime.compiled import kernel
@@ -16,15 +17,19 @@ from connectofilter.tractography.model.fibres import tensors_of
 
 _MOST_STEPS = 6000
 _SEARCH_MM = 8.0, 4.0, 2.0, 1.0  # of an adult
+_SEARCH_RADIANS = 0.16, 0.08, 0.04
+_MOST_TURNS = 4  # steps of each size
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """x → signs × x + shift_mm, in the world."""
+    """x → signs × x + shift_mm, in the world; or a turn and a change of size about their centre."""
 
     signs: np.ndarray
     shift_mm: np.ndarray
     agreement: float
+    degrees: float = 0.0
+    size: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +84,25 @@ class Steps:
             return Move(signs, shift, float(found[0]))
 
         return [search(np.array(signs)) for signs in product((1.0, -1.0), repeat=3)]
+
+    def turn(self) -> Move:
+        """The best rotation and change of size, as after a failed registration."""
+        own, around = self.shares @ self.points_mm, np.vstack([np.eye(4), -np.eye(4)])
+
+        def agreement(turn: np.ndarray) -> float:  # three angles, and the log of the size
+            matrix = euler2mat(*turn[:3])
+            points = np.exp(turn[3]) * (self.points_mm - own) @ matrix + own
+            return replace(self, points_mm=points, directions=self.directions @ matrix).agreement()
+
+        turn, best = np.zeros(4), self.agreement()
+        for step in _SEARCH_RADIANS:
+            for _ in range(_MOST_TURNS):
+                found = [agreement(one) for one in turn + step * around]
+                if max(found) <= best:
+                    break
+                turn, best = turn + step * around[np.argmax(found)], max(found)
+        degrees = float(np.degrees(np.linalg.norm(turn[:3])))
+        return Move(np.ones(3), np.zeros(3), best, degrees, float(np.exp(turn[3])))
 
     def _shifted(self, signs: np.ndarray, shifts_mm: np.ndarray) -> np.ndarray:
         to_voxel = self.grid.world_to_voxel

@@ -25,6 +25,7 @@ _ARRANGEMENTS: list[tuple[Triple, Triple]] = [
 _SAMPLE = 3000  # voxels
 _LEAST_SAMPLE = 10
 _BETTER = 0.05  # in correlation
+_WELL = 0.3  # likewise; sound scans reach about 0.6
 _STANDARD_ERRORS = 4  # so that noise in a few voxels favours none of the 23 others
 _TIE = 1e-3  # in correlation: streamlines in one plane cannot tell some arrangements apart
 _LEAST_PEAK_COSINE = 0.8
@@ -46,7 +47,8 @@ def sample_directions(segments: Segments) -> tuple[np.ndarray, np.ndarray]:
 def check_gradients(
     shares: np.ndarray, signal: np.ndarray, gradients: Gradients, grid: Grid, name: str
 ) -> bool:
-    """Warn, and say so, if the signal follows the streamlines better with other axes."""
+    """Warn if the signal follows the streamlines better with the table's axes rearranged. True if
+    it then follows them well."""
     scores = _agreements(shares, signal, gradients, grid)
     if scores.shape[1] < _LEAST_SAMPLE:
         return False
@@ -67,7 +69,7 @@ def check_gradients(
         f"so that each direction (x, y, z) becomes ({entries}): correlation {means[best]:.2f}, "
         f"against {means[0]:.2f}. The table is used as it is; check it.{hint}"
     )
-    return True
+    return bool(means[best] >= _WELL)
 
 
 def _agreements(

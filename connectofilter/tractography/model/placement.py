@@ -30,7 +30,7 @@ class Placement:
         start += f": their agreement is {self.agreement:.2f}"
         if self.move is None:
             return (
-                f"{start}, where {self.least:.2f} or more is expected. No mirror or shift explains "
+                f"{start}, where {self.least:.2f} or more is expected. No simple move explains "
                 "it, and the result is likely wrong. Check that both are of one subject, and "
                 "registered, and that any gradient table is the image's own."
             )
@@ -46,7 +46,7 @@ def place(steps: Steps, scale: float, kind: str, narrow: bool) -> Placement:
     if narrow and kind == "map":  # a true tract may well run across a map's edges
         return Placement(agreement, -1, None)
     least = max(_LEAST[kind] * steps.ceiling() / (2 if narrow else 1), _CHANCE[kind])
-    moves = steps.moves(scale)
+    moves = [*steps.moves(scale), steps.turn()]
     best = max(move.agreement for move in moves)
     factor = _BETTER_IF_NARROW if narrow else _BETTER
     if best < max(factor * agreement, agreement + _LEAST_GAIN, least):
@@ -64,4 +64,8 @@ def _in_words(move: Move) -> str:
         words.append(
             f"shifted by ({', '.join(f'{mm + 0:.3g}' for mm in move.shift_mm.round(2))}) mm"
         )
+    if move.degrees:
+        words.append(f"turned by about {move.degrees:.0f}°")
+    if move.size != 1:
+        words.append(f"scaled by about {move.size:.2f}")
     return " and then ".join(words)

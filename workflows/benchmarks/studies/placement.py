@@ -31,6 +31,7 @@ FAULTS = {  # of points about their centre
     "6 mm off": lambda points: np.add(points, [4, 4, 2]),
     "4 mm off": lambda points: np.add(points, [0, 4, 0]),
     "turned 15°": lambda points: points @ Rotation.from_euler("z", 15, degrees=True).as_matrix(),
+    "15% larger": lambda points: 1.15 * points,
 }
 
 
