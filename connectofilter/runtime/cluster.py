@@ -2,8 +2,10 @@
 
 import importlib.util
 import logging
+import os
 import queue
 import shutil
+import signal
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -17,6 +19,7 @@ from connectofilter.runtime.compiled import threads as limit_threads
 from connectofilter.runtime.errors import InputError
 from connectofilter.runtime.limits import available_memory, parse_size
 from connectofilter.runtime.messages import collect_warnings, info, silence, warn
+from connectofilter.runtime.signals import children_deaf_to_ctrl_c
 from connectofilter.runtime.slurm import cluster_class, job_settings, supervise
 
 T = TypeVar("T")
@@ -214,9 +217,9 @@ def _local_cluster(cluster: Cluster, workers: int, threads: int | None) -> Itera
     from distributed import LocalCluster
 
     info(f"Starting {workers} local worker(s) of {threads} thread(s)")
-    with (
-        tempfile.TemporaryDirectory(prefix="connectofilter-") as scratch,
-        LocalCluster(
+    with tempfile.TemporaryDirectory(prefix="connectofilter-") as scratch, ExitStack() as stack:
+        start = partial(
+            LocalCluster,
             n_workers=workers,
             threads_per_worker=1,
             host=LOOPBACK,
@@ -227,9 +230,20 @@ def _local_cluster(cluster: Cluster, workers: int, threads: int | None) -> Itera
             worker_dashboard_address=f"{LOOPBACK}:0",
             # Even without a dashboard, the scheduler opens a port for its health checks.
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-        ) as pool,
-    ):
-        yield pool
+        )
+        stack.callback(logging.disable, logging.root.manager.disable)
+        with children_deaf_to_ctrl_c():  # we stop them; on their own they print tracebacks
+            pool = stack.enter_context(start())
+        try:
+            yield pool
+        except BaseException:  # Dask would let their tasks run on for some seconds
+            logging.disable()  # it reports each broken connection as it closes
+            for nanny in list(pool.workers.values()):
+                nanny.close_gracefully()  # so that it starts no other
+                with suppress(ProcessLookupError):
+                    if pid := nanny.pid:
+                        os.kill(pid, signal.SIGKILL)
+            raise
 
 
 @contextmanager

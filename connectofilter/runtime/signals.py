@@ -34,3 +34,16 @@ def uninterrupted() -> Iterator[None]:
     finally:
         for number in dict.fromkeys(waiting):
             signal.raise_signal(number)
+
+
+@contextmanager
+def children_deaf_to_ctrl_c() -> Iterator[None]:
+    """Threads that start in the block never get SIGINT, nor do the processes that they start."""
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its start would lift the block
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)

@@ -150,9 +150,10 @@ def test_the_default_minimises_its_written_objective(model):
     cost = partial(misfit, model, columns=everything, rows=crossed)
     left, signal = least(cost(factor / squares)), least(cost(np.zeros(scan.n_lines)))
     expected = factor.value / squares
-    gain = (signal - least(cost(1e-3 * expected))) / (1e-3 * squares @ expected)
+    falls = [signal - least(cost(1e-3 * alone)) for alone in np.diag(expected)]
+    gain = np.abs(falls).sum() / (1e-3 * squares @ expected)
     x = cp.Variable(scan.n_lines)
     least(cost(x) + 0.15 * left / signal * gain * squares @ cp.kl_div(x, expected))
 
     found = filter_tractogram(scan.lines, **scan.inputs(model=model), prune=False, tol=1e-5)
-    np.testing.assert_allclose(found.weights, x.value, atol=3e-3)
+    np.testing.assert_allclose(found.weights, x.value, atol=1e-3)
