@@ -284,15 +284,11 @@ def _assigned(
 def _members_again(
     tractogram: Tractogram, end_labels: np.ndarray, nodes: Nodes, weights: np.ndarray | None
 ) -> Iterator[tuple[int, Members]]:
-    start = 0
     with progress("Choosing the exemplars", len(end_labels)) as advance:
-        for chunk in compiled.ahead(tractogram.chunks()):
+        for start, chunk in compiled.ahead(tractogram.chunks_again(len(end_labels))):
             ends = nodes.rows(end_labels[start : start + len(chunk)])
-            if len(ends) == len(chunk):
-                yield start, members_of(chunk, ends, _weights_of(chunk, start, weights), len(nodes))
-            start += len(chunk)
+            yield start, members_of(chunk, ends, _weights_of(chunk, start, weights), len(nodes))
             advance(len(chunk))
-    tractogram.require_same_count(start, len(end_labels))
 
 
 def _write_exemplars(

@@ -168,7 +168,8 @@ def load_study(
     study = ScanData(
         tractogram, image, gradients, voxels, dictionary, signal, peak_bins, content, anatomy
     )
-    agreement = _check(study, scan.tensors() if scan else map_fibres(image), peak_image)
+    fibres = scan.tensors() if scan else map_fibres(anatomy, image.grid)
+    agreement = _check(study, fibres, peak_image)
     if gradients and not peak_image and settings.model == "stick-zeppelin-ball":
         peak_bins = peaks.compute_peaks(signal.values, Scheme.of(gradients, image.grid))
     if peak_bins is not None:

@@ -54,6 +54,15 @@ class Tractogram(ABC):
             yield chunk
         self._counted(count)
 
+    def chunks_again(self, count: int) -> Iterator[tuple[int, Chunk]]:
+        """Each chunk, after the number of streamlines before it. An earlier pass found `count`."""
+        start = 0
+        for chunk in self.chunks():
+            if start + len(chunk) <= count:
+                yield start, chunk
+            start += len(chunk)
+        self.require_same_count(start, count)
+
     @property
     def expected_count(self) -> int:
         """For estimates: the header's claim, unless the file is far too small for it."""

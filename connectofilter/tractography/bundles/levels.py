@@ -23,7 +23,6 @@ class Bundles:
     regions: np.ndarray | None  # (bundles, 2) node rows; None for geometric clusters
     coarse: np.ndarray  # (levels, bundles): the groups above, from the root down
     shapes: Shapes  # at an adult's size
-    flipped: np.ndarray  # whether each streamline starts in the second region of its pair
     touching: np.ndarray | None = None  # whether the regions of each bundle share a border
 
     def __len__(self) -> int:
@@ -51,6 +50,11 @@ class Bundles:
     def means(self, values: np.ndarray) -> np.ndarray:
         return self.sums(values) / self.sums()
 
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """The mean of each bundle's shares of the weight and of the streamlines."""
+        weights, counts = self.sums(x), self.sums()
+        return (weights / max(weights.sum(), 1e-30) + counts / counts.sum()) / 2
+
     def spread(self, values: np.ndarray, outside: object) -> np.ndarray:
         """Each streamline's value of its bundle."""
         return np.append(values, np.array(outside, values.dtype))[self.labels]
@@ -61,8 +65,8 @@ class Bundles:
         numbers[chosen] = np.arange(len(chosen))
         keep = (labels := self.spread(numbers, -1)) >= 0
         regions = None if self.regions is None else self.regions[chosen]
-        parts = self.coarse[:, chosen], self.shapes.select(keep), self.flipped[keep]
-        return keep, Bundles(labels[keep], regions, *parts)
+        shapes = self.shapes.select(keep)
+        return keep, Bundles(labels[keep], regions, self.coarse[:, chosen], shapes)
 
     def tree(self, sub_bundles: bool) -> list[np.ndarray]:
         """Each streamline's group at every level, from the root down."""
@@ -90,7 +94,7 @@ def atlas_bundles(shapes: Shapes, assignments: np.ndarray, hierarchy: np.ndarray
     levels = [] if hierarchy is None else [np.sort(level[regions]) for level in hierarchy]
     coarse = [np.unique(pairs, axis=0, return_inverse=True)[1].ravel() for pairs in levels]
     above = np.reshape(coarse, (-1, len(regions))).astype(int)
-    return Bundles(labels, regions, above, shapes, assignments[:, 0] > assignments[:, 1])
+    return Bundles(labels, regions, above, shapes)
 
 
 def geometric_bundles(shapes: Shapes) -> Bundles:
@@ -98,4 +102,4 @@ def geometric_bundles(shapes: Shapes) -> Bundles:
     labels = splits.within(_BUNDLE_RADIUS_MM)
     coarse = np.empty((1, labels.max() + 1), int)
     coarse[0, labels] = splits.within(_COARSE_RADIUS_MM)
-    return Bundles(labels, None, coarse, shapes, np.zeros(len(labels), bool))
+    return Bundles(labels, None, coarse, shapes)

@@ -37,10 +37,7 @@ class Choice:
 def choose_bundles(task: Task, bundles: Bundles, x: np.ndarray) -> Choice | None:
     """None unless a few bundles explain the signal. `x` is a fit of all the streamlines."""
     model, voxels, scale = task.sticks, task.voxels, task.scale
-    counts, weights = bundles.sums(), bundles.sums(x)
-    bulk = (weights / max(weights.sum(), 1e-30) + counts / counts.sum()) * bundles.means(
-        bundles.shapes.length_mm
-    )
+    bulk = bundles.sizes(x) * bundles.means(bundles.shapes.length_mm)
     entered = np.sort(np.argsort(-bulk, kind="stable")[:_CANDIDATES])
     if bulk[entered].sum() < (1 - _LEFT_OUT) * bulk.sum():
         return None
@@ -61,6 +58,7 @@ def choose_bundles(task: Task, bundles: Bundles, x: np.ndarray) -> Choice | None
 
     margins = np.full(len(bundles), -1.0)  # that of a bundle which adds nothing
     margins[entered] = np.mean([_vote(one) for one in found], axis=0)
+    weights = bundles.sums(x)
     weights[entered] = np.mean([one.weights for one in found], axis=0)
     closest = np.argmin([np.abs(_vote(one)) for one in found], axis=0)
     exchanged = {int(entered[g]): entered[found[k].exchanged[g]] for g, k in enumerate(closest)}

@@ -23,10 +23,9 @@ def calibration() -> dict[str, dict[str, float]]:
 
 
 def log_sizes(bundles: Bundles, x: np.ndarray) -> np.ndarray:
-    """Of the mean of a bundle's shares of the weight and of the streamlines. Either can speak for
-    it: a long tract is often light, and a short one thinly tracked."""
-    weights, counts = bundles.sums(x), bundles.sums()
-    return np.log((weights / max(weights.sum(), 1e-30) + counts / counts.sum()) / 2)
+    """Either weight or streamlines can speak for a bundle: a long tract is often light, and a
+    short one thinly tracked."""
+    return np.log(bundles.sizes(x))
 
 
 def probabilities(scores: np.ndarray, method: str) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from connectofilter.io.gradients import Gradients
+from connectofilter.io.grids import Grid
 from connectofilter.io.images import Image
 from connectofilter.runtime.compiled import kernel
 from connectofilter.tractography.dictionary.directions import bin_directions, bin_frame
@@ -50,14 +51,14 @@ class ScanFibres:
         return _unit(self._sums)
 
 
-def map_fibres(image: Image) -> np.ndarray:
+def map_fibres(values: np.ndarray, grid: Grid) -> np.ndarray:
     """Fibres lie where a map is high, and run along its edges: against its structure tensor."""
-    values = np.nan_to_num(image.volume(0), posinf=0, neginf=0).clip(0)
+    values = np.nan_to_num(values, posinf=0, neginf=0).clip(0)
     if not values.any():
         return np.zeros((values.size, 5), np.float32)
     values = np.minimum(values / np.quantile(values[values > 0], 0.99), 1).astype(np.float32)
     slopes = [ndimage.correlate1d(values, [-1, 0, 1], axis).ravel(order="F") for axis in range(3)]
-    in_world = np.column_stack(slopes) @ image.grid.world_to_voxel[:3, :3].astype(np.float32)
+    in_world = np.column_stack(slopes) @ grid.world_to_voxel[:3, :3].astype(np.float32)
     across = tensors_of(in_world).reshape(*values.shape[::-1], 5)
     along = -ndimage.gaussian_filter(across, _SMOOTHING, axes=(0, 1, 2)).reshape(-1, 5)
     return _unit(along) * np.minimum(2 * values, 1).reshape(-1, 1, order="F")

@@ -38,13 +38,9 @@ class Mix:
         return mixed.ravel()
 
 
-def lattice_shares(position: np.ndarray) -> sparse.csr_array:
-    """Nodes × points: each point is shared among the eight whole-numbered nodes around it."""
-    return lattice_with_nodes(position)[0]
-
-
 def lattice_with_nodes(position: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """`lattice_shares`, and the position of each node."""
+    """Nodes × points, where each point is shared among the eight whole-numbered nodes around it;
+    and the position of each node."""
     origin = np.floor(position.min(axis=0))
     position = position - origin
     corner, shape = position.astype(np.intp), tuple(position.max(axis=0).astype(int) + 2)
@@ -64,7 +60,8 @@ def lattice_weights(voxels: Voxels, spacing_mm: float) -> sparse.csr_array:
     """Nodes × voxels. The lattice is centred on the voxels and follows their axes, so it does not
     depend on how the image is stored."""
     indices = np.argwhere(voxels.mask)[voxels.order]
-    return lattice_shares((indices - indices.mean(axis=0)) * voxels.grid.voxel_size_mm / spacing_mm)
+    position = (indices - indices.mean(axis=0)) * voxels.grid.voxel_size_mm / spacing_mm
+    return lattice_with_nodes(position)[0]
 
 
 def blur_weights(voxels: Voxels, blur_mm: float) -> sparse.csr_array:

@@ -1,6 +1,5 @@
 """Two passes over the streamlines: one learns what is usual, and one judges each."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,7 +65,7 @@ def find_outliers(study: ScanData, settings: FilterSettings) -> Outliers:
         parallel_ranges(of_range, len(chunk), grain=2048)
 
     with progress("Looking for outliers", 2 * len(length_mm)) as advance:
-        for chunk, seen in _chunks(study):
+        for seen, chunk in ahead(study.tractogram.chunks_again(len(length_mm))):
             rows = np.flatnonzero(counted[seen : seen + len(chunk)])
             samples = frame.sample(chunk, rows, length_mm[seen + rows])
             for table in orientations, routes, amplitudes:
@@ -74,20 +73,10 @@ def find_outliers(study: ScanData, settings: FilterSettings) -> Outliers:
                     table.count(samples)
             advance(len(chunk))
         density = orientations.density()
-        for chunk, seen in _chunks(study):
+        for seen, chunk in ahead(study.tractogram.chunks_again(len(length_mm))):
             judge(chunk, seen)
             advance(len(chunk))
     return found
-
-
-def _chunks(study: ScanData) -> Iterator[tuple[Chunk, int]]:
-    """Each, with the number of streamlines before it."""
-    tractogram, total, seen = study.tractogram, study.dictionary.segments.n_streamlines, 0
-    for chunk in ahead(tractogram.chunks()):
-        if (seen := seen + len(chunk)) > total:
-            break
-        yield chunk, seen - len(chunk)
-    tractogram.require_same_count(seen, total)
 
 
 @kernel

@@ -25,7 +25,6 @@ def details_of(study: ScanData, grouping: Membership, parcellation: Parcellation
         mask=study.voxels.mask,
         anatomy=study.anatomy,
         preview=preview,
-        preview_rows=None if rows is None else rows[preview.index],
         nodes=regions.nodes if regions else None,
         counts=regions.connectome() if regions else None,
         radius_mm=regions.radius_mm if regions else None,

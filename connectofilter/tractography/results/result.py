@@ -22,7 +22,6 @@ class Details:
     mask: np.ndarray
     anatomy: np.ndarray  # the first b0, or the map
     preview: Preview
-    preview_rows: np.ndarray | None  # in the table of bundles, or -1
     nodes: Nodes | None
     counts: np.ndarray | None  # the connectome of the input, in streamlines
     radius_mm: float | None

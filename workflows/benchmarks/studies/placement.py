@@ -42,7 +42,8 @@ def images(folder):
     yield "scan", scan.tensors(), image.grid
     for file in folder / "icvf.nii.gz", folder / "fa.nii.gz":
         if file.exists():
-            yield "map", map_fibres(image := read_image(file)), image.grid
+            image = read_image(file)
+            yield "map", map_fibres(image.volume(0), image.grid), image.grid
 
 
 def main(folder):
